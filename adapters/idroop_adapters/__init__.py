@@ -1,0 +1,1 @@
+"""Adapters to outside systems, one in each file or folder."""

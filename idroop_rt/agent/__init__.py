@@ -1,0 +1,1 @@
+"""The agent process. It imports neither numpy nor pandapower."""

@@ -1,0 +1,81 @@
+"""Connecting controllers to a server, and staying with it until the end."""
+
+import time
+from collections.abc import Callable, Sequence
+
+from idroop_rt.buses import Bus
+from idroop_rt.errors import InputError, RunError
+from idroop_rt.net.dealer import POLL_S, ConnectionLost, Dealer, Target
+from idroop_rt.plugins import create_controller
+from idroop_rt.protocol.agent import AgentProtocol, Assignment, Ending
+from idroop_rt.protocol.messages import ProtocolError
+
+
+class NoServer(RunError):
+    pass
+
+
+def run_session(
+    target: Target,
+    assignments: Sequence[Assignment],
+    wait_s: float,
+    on_welcome: Callable[[], None] = lambda: None,
+) -> dict[Bus, Ending]:
+    """Serve the buses over one connection, and say how each ended. ``wait_s`` of 0 waits for ever."""
+    controllers = [create_controller(assignment.controller, assignment.params) for assignment in assignments]
+    with Dealer(target) as dealer:
+        protocol = AgentProtocol(dealer.send)
+        try:
+            for assignment, controller in zip(assignments, controllers, strict=True):
+                protocol.hello(assignment, controller)
+            give_up_s = time.monotonic() + wait_s
+            while protocol.waiting:
+                if (frame := dealer.receive()) is not None:
+                    protocol.receive(frame)
+                elif wait_s and time.monotonic() > give_up_s:
+                    raise NoServer(f"no server answered at {target.url} in time; see --wait-s")
+            if protocol.running:
+                on_welcome()
+            while protocol.running:
+                if (frame := dealer.receive()) is not None:
+                    protocol.receive(frame)
+        except ProtocolError as error:
+            raise RunError(f"the server at {target.url} broke the protocol: {error}") from None
+        finally:
+            protocol.leave("the agent was stopped")
+    return protocol.endings
+
+
+def run_agent(
+    target: Target, assignment: Assignment, *, wait_s: float, reconnect: bool, say: Callable[[str], None]
+) -> None:
+    """Serve one bus until the server says goodbye. Each new connection gets a fresh controller."""
+    give_up_s = time.monotonic() + wait_s
+    welcomed = False
+
+    def on_welcome() -> None:
+        nonlocal welcomed
+        welcomed = True
+        say(f"bus {assignment.bus}: connected to {target.url}")
+
+    while True:
+        welcomed = False
+        remaining_s = max(give_up_s - time.monotonic(), POLL_S) if wait_s else 0
+        try:
+            ending = run_session(target, [assignment], remaining_s, on_welcome)[assignment.bus]
+        except ConnectionLost as error:
+            ending = Ending("disconnected", str(error))
+        message = f"bus {assignment.bus}: {ending.reason}"
+        if ending.code == "finished":
+            say(message)
+            return
+        if ending.code == "unknown_bus":
+            raise InputError(message)
+        if welcomed:
+            give_up_s = time.monotonic() + wait_s
+        curable = ending.code in ("disconnected", "evicted", "bus_taken")
+        if not (reconnect and curable) or (wait_s and time.monotonic() > give_up_s):
+            raise RunError(f"{message}\n{ending.traceback}".rstrip())
+        if welcomed:
+            say(f"{message}; connecting again")
+        time.sleep(POLL_S)

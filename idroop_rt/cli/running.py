@@ -1,0 +1,83 @@
+"""``run`` and ``serve``."""
+
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from idroop_rt.cli.options import (
+    InProcess,
+    Json,
+    Out,
+    Overwrite,
+    ScenarioArgument,
+    Set,
+    output_folder,
+    read_scenario,
+)
+from idroop_rt.cli.summary import conclude
+from idroop_rt.cli.terminal import ProgressLine, say
+
+if TYPE_CHECKING:
+    from idroop_rt.plan import Plan
+    from idroop_rt.runtime.session import Session
+
+_BIND_HELP = "Where the server listens: tcp://127.0.0.1:PORT (* for a free one) or ipc://PATH."
+Figure = Annotated[bool, typer.Option(help="Save figure.png in the run folder.")]
+
+
+def run(
+    scenario: ScenarioArgument,
+    out: Out = None,
+    set_: Set = None,
+    in_process: InProcess = False,
+    bind: Annotated[str | None, typer.Option(metavar="URL", help=f"{_BIND_HELP} Default: a private address.")] = None,
+    overwrite: Overwrite = False,
+    figure: Figure = True,
+    json: Json = False,
+) -> None:
+    """Start the grid and one process for each agent, run, and report."""
+    from idroop_rt.plan import make_plan
+
+    plan = make_plan(read_scenario(scenario, set_))
+    _execute(plan, out, figure, json, overwrite=overwrite, in_process=in_process, bind=bind)
+
+
+def serve(
+    scenario: ScenarioArgument,
+    bind: Annotated[str, typer.Option(metavar="URL", help=_BIND_HELP)],
+    out: Out = None,
+    set_: Set = None,
+    overwrite: Overwrite = False,
+    figure: Figure = True,
+    json: Json = False,
+) -> None:
+    """Run the grid alone. Every agent connects from outside."""
+    from idroop_rt.plan import make_plan
+
+    plan = make_plan(read_scenario(scenario, set_), launching=False)
+    _execute(plan, out, figure, json, overwrite=overwrite, bind=bind, launch=False)
+
+
+def _execute(plan: "Plan", out: Path | None, figure: bool, as_json: bool, **options: Any) -> None:
+    from idroop_rt.runtime.session import Options, Session
+
+    progress = ProgressLine()
+    with output_folder(out, plan.scenario.name) as folder:
+        session = Session(plan, Options(out=folder, on_progress=partial(show_progress, progress), **options))
+        if session.url:
+            say(f"listening on {session.url}; recording to {folder}")
+        result = session.run()
+    progress.clear()
+    conclude(result, folder, figure=figure, as_json=as_json)
+
+
+def show_progress(progress: ProgressLine, session: "Session") -> None:
+    plan, engine = session.plan, session.engine
+    if engine.steps == 0:
+        progress.show(0.0, "waiting for the agents")
+        return
+    mean_hz = sum(engine.machine_hz) / len(engine.machine_hz)
+    clock = f"{plan.time_s(engine.steps):.1f} of {plan.time_s(plan.step_count):g} s"
+    progress.show(engine.steps / plan.step_count, f"{clock}, {mean_hz:.4f} Hz, {session.source.missed_steps} missed")

@@ -1,0 +1,86 @@
+"""The end of a run: its summary on standard output, its figure, and the exit status."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from idroop_rt.cli.terminal import EXIT_FAILED, EXIT_INTERRUPTED, say
+from idroop_rt.errors import InputError
+from idroop_rt.text import plain
+
+if TYPE_CHECKING:
+    from idroop_rt.results.result import Result
+
+
+def conclude(result: "Result", folder: Path, *, figure: bool, as_json: bool) -> None:
+    summary = result.summary
+    rows = [*summary_rows(summary), ("Results", str(folder))]
+    if figure and summary["steps"] and result.status != "interrupted":
+        from idroop_rt.figures.run import run_figure
+        from idroop_rt.figures.style import save_figure
+
+        try:
+            save_figure(run_figure(result), folder / "figure.png")
+            rows.append(("Figure", str(folder / "figure.png")))
+        except InputError as error:
+            say(f"warning: {error}")
+    if summary["reason"]:
+        say(f"{'error: ' if result.status != 'interrupted' else ''}{summary['reason']}")
+    if as_json:
+        print(json.dumps(summary, indent=1))
+    else:
+        print_rows(rows)
+    if not result.ok:
+        raise typer.Exit(EXIT_INTERRUPTED if result.status == "interrupted" else EXIT_FAILED)
+
+
+def print_rows(rows: list[tuple[str, str]]) -> None:
+    width = max(len(label) for label, _ in rows)
+    for label, text in rows:
+        print(f"{label:<{width}}  {plain(text)}")
+
+
+def summary_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    degraded = f", DEGRADED ({'; '.join(summary['degraded'])})" if summary["degraded"] else ""
+    reason = f": {summary['reason']}" if summary["status"] != "completed" else ""
+    rows = [
+        ("Status", f"{summary['status']}{degraded}{reason}"),
+        (
+            "Steps",
+            f"{summary['steps']} of {summary['step_s']:g} s, {summary['clock']}, in {summary['loop_wall_s']:.2f} s",
+        ),
+    ]
+    if summary["steps"] > 1:
+        rows += _frequency_rows(summary)
+    worst = max(summary["agents"], key=lambda agent: agent["missed"], default=None)
+    blame = f", most at bus {worst['bus']} ({worst['missed']})" if worst and worst["missed"] else ""
+    rows.append(("Missed deadlines", f"{summary['missed_steps']} steps{blame}"))
+    for label, key in (("Tick lateness", "tick_lateness"), ("Round trip", "round_trip")):
+        if summary[f"{key}_max_ms"] is not None:
+            rows.append((label, ", ".join(f"{at} {summary[f'{key}_{at}_ms']:.2f} ms" for at in ("p50", "p99", "max"))))
+    for label, key in (("Lost on the link", "lost_answers"), ("Bad messages", "bad_messages")):
+        if summary[key]:
+            rows.append((label, str(summary[key])))
+    return rows + [("Check", describe_check(check)) for check in summary["checks"]]
+
+
+def _frequency_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    peak_bus = "" if summary["peak_p_bus"] is None else f" at bus {summary['peak_p_bus']}"
+    return [
+        (
+            "Nadir",
+            f"{summary['nadir_hz']:.4f} Hz at bus {summary['nadir_bus']}, t = {summary['nadir_t_s']:g} s",
+        ),
+        ("RoCoF", f"{summary['rocof_hz_per_s']:.4f} Hz/s over {summary['rocof_window_s']:g} s"),
+        ("Final frequency", f"{summary['final_hz']:.4f} Hz"),
+        ("Settling time", "not settled" if summary["settling_s"] is None else f"{summary['settling_s']:g} s"),
+        ("Peak inverter power", f"{summary['peak_p_mw']:.2f} MW{peak_bus}"),
+    ]
+
+
+def describe_check(check: dict[str, Any]) -> str:
+    value = f"= {check['value']:.6g}" if isinstance(check["value"], int | float) else "has no value"
+    bounds = ", ".join(f"{bound} {check[bound]:g}" for bound in ("min", "max") if check[bound] is not None)
+    return f"{'passed' if check['passed'] else 'FAILED'}: {check['metric']} {value} ({bounds})"

@@ -1,0 +1,58 @@
+"""Standard error: messages, and one line of progress under them."""
+
+import logging
+import shutil
+import sys
+import threading
+import time
+
+from idroop_rt.text import plain
+
+EXIT_FAILED = 1
+EXIT_BAD_INPUT = 2
+EXIT_INTERRUPTED = 130
+
+_ERASE_LINE = "\r\x1b[K"
+_LOG_PROGRESS_EVERY_S = 2.0
+_BAR_WIDTH = 24
+_lock = threading.Lock()
+
+
+def _write(text: str) -> None:
+    try:
+        with _lock:
+            sys.stderr.write((_ERASE_LINE if sys.stderr.isatty() else "") + text)
+            sys.stderr.flush()
+    except OSError:  # a closed terminal is no reason to lose a run
+        pass
+
+
+def say(message: str) -> None:
+    _write(plain(message, keep_lines=True) + "\n")
+
+
+class TerminalHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+
+
+class ProgressLine:
+    """Plain text, because redrawing with Rich holds the interpreter for longer than a short step lasts.
+
+    Off a terminal it writes a line now and then instead.
+    """
+
+    def __init__(self) -> None:
+        self._logged_s = time.monotonic()
+
+    def show(self, fraction: float, text: str) -> None:
+        filled = round(fraction * _BAR_WIDTH)
+        line = f"[{'#' * filled}{'.' * (_BAR_WIDTH - filled)}] {plain(text)}"
+        if sys.stderr.isatty():
+            _write(line[: shutil.get_terminal_size().columns - 1])
+        elif time.monotonic() - self._logged_s >= _LOG_PROGRESS_EVERY_S:
+            self._logged_s = time.monotonic()
+            _write(line + "\n")
+
+    def clear(self) -> None:
+        _write("")

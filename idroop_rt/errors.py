@@ -1,0 +1,46 @@
+"""The errors that users see, and the hints that go with them."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+_MOST_CHOICES_LISTED = 12
+
+
+class IdroopError(Exception):
+    """A failure whose message is written for the user."""
+
+
+class InputError(IdroopError):
+    """A scenario, file or argument is wrong. The command line exits with status 2."""
+
+
+class RunError(IdroopError):
+    """Valid input could not be carried through. The command line exits with status 1."""
+
+
+def suggest(wrong: object, choices: Iterable[object]) -> str:
+    """Name the closest choice, or else list the first few."""
+    from difflib import get_close_matches
+
+    names = [str(choice) for choice in choices]
+    close = [name for name in names if name.startswith(f"{wrong}_")] or get_close_matches(
+        str(wrong).lower(), names, n=1
+    )
+    return f"did you mean '{close[0]}'?" if close else list_choices(names)
+
+
+def list_choices(choices: Iterable[object]) -> str:
+    names = [str(choice) for choice in choices]
+    if not names:
+        return "there are none to choose from"
+    more = f", ... ({len(names)} in all)" if len(names) > _MOST_CHOICES_LISTED else ""
+    return f"choose from {', '.join(names[:_MOST_CHOICES_LISTED])}{more}"
+
+
+@contextmanager
+def blaming(place: object) -> Iterator[None]:
+    """Put a file name or a key in front of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error.__cause__

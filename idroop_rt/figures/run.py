@@ -1,0 +1,46 @@
+"""One run's frequencies and inverter powers."""
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from idroop_rt.figures.style import line_style, literal, new_figure
+from idroop_rt.results.result import Result, trace_of
+from idroop_rt.results.thinning import thinned
+from idroop_rt.results.trace import FREQUENCY, POWER
+
+_MOST_IN_LEGEND = 14
+_MOST_EVENT_MARKS = 50
+AXIS_LABELS = {FREQUENCY: "Frequency (Hz)", POWER: "Inverter power (MW)"}
+
+
+def run_figure(result: Result) -> Figure:
+    figure, panels = new_figure(2, sharex=True)
+    styles: dict[str, int] = {}
+    for panel, prefix in zip(panels, AXIS_LABELS, strict=True):
+        plot_buses(panel, result, prefix, styles)
+    for t_s in sorted({event["t_s"] for event in result.events() if "origin" in event})[:_MOST_EVENT_MARKS]:
+        for panel in panels:
+            panel.axvline(t_s, color="0.6", linewidth=0.7, linestyle=":", zorder=0)
+    panels[-1].set_xlabel("Time (s)")
+    summary = result.summary
+    figure.suptitle(literal(f"{summary['scenario']}: {result.status}{', degraded' if summary['degraded'] else ''}"))
+    add_bus_legend(figure, styles)
+    return figure
+
+
+def plot_buses(panel: Axes, result: Result, prefix: str, styles: dict[str, int]) -> None:
+    """One line for each bus. ``styles`` keeps a bus's colour the same from panel to panel."""
+    trace = trace_of(result)
+    columns = trace.named(prefix)
+    t_s, values = thinned(trace, columns, result.summary["steps"])
+    for index, column in enumerate(columns):
+        style = line_style(styles.setdefault(column.removeprefix(prefix), len(styles)))
+        panel.plot(t_s[:, index], values[:, index], **style)
+    panel.set_ylabel(AXIS_LABELS[prefix])
+
+
+def add_bus_legend(figure: Figure, styles: dict[str, int]) -> None:
+    if 0 < len(styles) <= _MOST_IN_LEGEND:
+        lines = [Line2D([], [], **line_style(index)) for index in styles.values()]
+        figure.legend(lines, map(literal, styles), title="Bus", loc="outside right center", frameon=False)

@@ -1,0 +1,41 @@
+"""What all figures share."""
+
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from idroop_rt.files import replacing
+from idroop_rt.text import plain
+
+# Okabe and Ito's palette, which stays distinct with every common kind of colour blindness.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
+_DASHES = ("-", "--", ":", "-.")
+
+
+def line_style(index: int) -> dict[str, Any]:
+    dash = _DASHES[index // len(COLOURS) % len(_DASHES)]
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": dash, "linewidth": 1.1}
+
+
+def new_figure(
+    rows: int, columns: int = 1, *, width: float = 9.0, row_height: float = 2.8, **sharing: Any
+) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(width, 0.5 + rows * row_height), layout="constrained")
+    panels = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
+    for panel in panels:
+        panel.grid(alpha=0.25)
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.ticklabel_format(useOffset=False)
+    return figure, panels
+
+
+def literal(text: object) -> str:
+    """A user's text as a label: matplotlib would read a pair of dollars as a formula."""
+    return plain(text).replace("$", r"\$")
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix.removeprefix(".") or "png", dpi=130)

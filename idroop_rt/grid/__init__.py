@@ -1,0 +1,1 @@
+"""The physics. Nothing here knows of sockets, clocks or scenarios."""

@@ -1,0 +1,67 @@
+"""A power network as plain arrays: what every reader produces, and what a run folder keeps."""
+
+import json
+from dataclasses import dataclass, fields
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from idroop_rt.buses import Bus
+from idroop_rt.errors import InputError, suggest
+
+NETWORK_FORMAT = 1
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.int64]
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Nodes are electrical points, numbered from 0; fused buses share one. Per unit is on 100 MVA."""
+
+    name: str
+    f_nominal_hz: float
+    node_count: int
+    buses: list[Bus]
+    bus_node: Indices
+    branch_from: Indices
+    branch_to: Indices
+    branch_susceptance_pu: Floats
+    machine_buses: list[Bus]
+    machine_h_s: Floats
+    """On the machine's own rating. NaN where the source has none."""
+    machine_rating_mva: Floats
+
+    @cached_property
+    def _nodes(self) -> dict[Bus, int]:
+        return dict(zip(self.buses, self.bus_node.tolist(), strict=True))
+
+    def node(self, bus: Bus) -> int:
+        if bus not in self._nodes:
+            numbers = [label for label in self.buses if isinstance(label, int)]
+            numbered = len(numbers) == len(self.buses)
+            hint = f"its buses run from {min(numbers)} to {max(numbers)}" if numbered else suggest(bus, self.buses)
+            raise InputError(f"{self.name} has no bus {bus!r}; {hint}")
+        return self._nodes[bus]
+
+    def save(self, path: Path) -> None:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        arrays: dict[str, Any] = {key: value for key, value in values.items() if isinstance(value, np.ndarray)}
+        header = {key: value for key, value in values.items() if key not in arrays}
+        with path.open("wb") as file:
+            np.savez(file, header=json.dumps({"format": NETWORK_FORMAT, **header}), **arrays)
+
+    @classmethod
+    def load(cls, path: Path) -> "Network":
+        try:
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                values = dict(archive)
+            values.update(json.loads(str(values.pop("header"))))
+            if values.pop("format") != NETWORK_FORMAT:
+                raise ValueError("it was written by another version of idroop-rt")
+            return cls(**values)
+        except Exception as error:  # zipfile, zlib, numpy and json each have their own
+            raise InputError(f"{path}: cannot read the network: {error}") from error

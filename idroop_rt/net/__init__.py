@@ -1,0 +1,1 @@
+"""Sockets: addresses, the server's ROUTER and a client's DEALER."""

@@ -1,0 +1,86 @@
+"""A client's socket: one connection to a server, and word of its loss."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import zmq
+from zmq.utils.monitor import recv_monitor_message
+
+from idroop_rt.errors import InputError, RunError
+from idroop_rt.net.endpoints import check_url
+
+POLL_S = 0.2
+MOST_FRAME_BYTES = 2**22
+_LINGER_MS = 500
+_REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+
+
+class ConnectionLost(RunError):
+    pass
+
+
+@dataclass(frozen=True)
+class Target:
+    """Where a server is. It counts as dead once silent for ``timeout_s``; 0 means never."""
+
+    url: str
+    timeout_s: float = 5.0
+
+
+class Dealer:
+    """Connects in the background, so the server may start later. Use a new one after a loss."""
+
+    def __init__(self, target: Target) -> None:
+        check_url(target.url)
+        self._url = target.url
+        self._context = zmq.Context()
+        self._socket = self._context.socket(zmq.DEALER)
+        self._socket.maxmsgsize = MOST_FRAME_BYTES
+        self._socket.rcvtimeo = self._socket.sndtimeo = round(POLL_S * 1000)
+        self._socket.ipv6 = "[" in target.url
+        if target.timeout_s:
+            self._socket.heartbeat_ivl = max(1, round(target.timeout_s * 200))
+            self._socket.heartbeat_timeout = self._socket.connect_timeout = round(target.timeout_s * 800)
+        self._monitor = self._socket.get_monitor_socket(zmq.EVENT_DISCONNECTED | _REFUSALS)
+        self._linger_ms = 0
+        try:
+            self._socket.connect(target.url)
+        except zmq.ZMQError as error:
+            self.close()
+            raise InputError(f"cannot connect to {target.url}: {zmq.strerror(error.errno or 0)}") from None
+
+    def send(self, frame: bytes) -> None:
+        # A full queue means that the server has stopped reading, which ``receive`` will report.
+        try:  # noqa: SIM105 (suppress costs time at every step)
+            self._socket.send(frame)
+        except zmq.Again:
+            pass
+
+    def receive(self) -> bytes | None:
+        """The next frame, or None after POLL_S. Raises ConnectionLost once nothing more can come."""
+        try:
+            frame = self._socket.recv()
+        except zmq.Again:
+            return self._after_silence()
+        self._linger_ms = _LINGER_MS
+        return frame
+
+    def _after_silence(self) -> bytes | None:
+        if not self._monitor.poll(0):
+            return None
+        if self._socket.poll(0):  # a goodbye that came just before the closing
+            return self._socket.recv()
+        self._linger_ms = 0
+        if recv_monitor_message(self._monitor)["event"] & _REFUSALS:
+            raise RunError(f"the server at {self._url} refused the connection")
+        raise ConnectionLost(f"lost the connection to the server at {self._url}")
+
+    def close(self) -> None:
+        self._socket.disable_monitor()
+        self._context.destroy(linger=self._linger_ms)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

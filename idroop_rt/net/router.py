@@ -1,0 +1,107 @@
+"""The server's socket. No call here waits longer than it is told to."""
+
+import select
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import zmq
+from zmq.utils.monitor import recv_monitor_message
+
+from idroop_rt.errors import InputError
+from idroop_rt.net.endpoints import check_url, refuse_occupied_path
+from idroop_rt.protocol.messages import MOST_MESSAGE_BYTES
+from idroop_rt.protocol.seats import Rights
+
+LONGEST_WAIT_S = 0.05
+MOST_FRAME_BYTES = 4 * MOST_MESSAGE_BYTES  # beyond this, ZeroMQ drops the connection
+MOST_QUEUED_FROM_PEER = 64
+_SELECT_FD_LIMIT = 1024
+_LINGER_MS = 300
+
+# Plain integers: arithmetic on pyzmq's enums costs as much as a send.
+_NOW = int(zmq.DONTWAIT)
+_NOW_WITH_MORE = int(zmq.DONTWAIT | zmq.SNDMORE)
+
+_UNRESTRICTED = Rights()
+
+
+class Router:
+    """``on_closed`` is told the address of every connection that is found closed."""
+
+    def __init__(self, url: str) -> None:
+        check_url(url)
+        refuse_occupied_path(url)
+        self.on_closed: Callable[[bytes], None] = lambda address: None
+        self._context = zmq.Context()
+        self._socket = self._context.socket(zmq.ROUTER)
+        self._socket.router_mandatory = True
+        self._socket.maxmsgsize = MOST_FRAME_BYTES
+        self._socket.rcvhwm = MOST_QUEUED_FROM_PEER
+        self._socket.rcvtimeo = round(LONGEST_WAIT_S * 1000)
+        self._socket.backlog = 1024
+        self._socket.ipv6 = "[" in url
+        self._monitor = self._socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
+        self._descriptors: dict[bytes, int] = {}
+        self._wakeup = [int(self._socket.getsockopt(zmq.FD))]
+        try:
+            self._socket.bind(url.replace("//localhost:", "//127.0.0.1:"))
+        except zmq.ZMQError as error:
+            self._context.destroy(linger=0)
+            raise InputError(f"cannot bind {url}: {zmq.strerror(error.errno or 0)}") from None
+        self.url: str = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+    def send(self, address: bytes, frame: bytes) -> bool:
+        try:
+            self._socket.send(address, _NOW_WITH_MORE)
+            self._socket.send(frame, _NOW)
+        except zmq.ZMQError as error:
+            if error.errno == zmq.EHOSTUNREACH:
+                self.on_closed(address)
+            elif error.errno != zmq.EAGAIN:
+                raise
+            return False
+        return True
+
+    def receive(self, timeout_s: float) -> tuple[bytes, bytes, Rights] | None:
+        """The next message, or None after ``timeout_s`` or LONGEST_WAIT_S at the most."""
+        socket = self._socket
+        try:
+            address = socket.recv(0 if timeout_s >= LONGEST_WAIT_S else _NOW)
+        except zmq.Again:
+            if 0 < timeout_s < LONGEST_WAIT_S:
+                self._wait(timeout_s)
+            return None
+        if address in self._descriptors:
+            frame = socket.recv()
+        else:
+            first = socket.recv(copy=False)
+            # A descriptor is reused, so its old owner's closing must be seen first.
+            self.notice_closed_connections()
+            self._descriptors[address] = int(first.get(zmq.SRCFD))
+            frame = first.bytes
+        while socket.get(zmq.RCVMORE):
+            socket.recv()
+            frame = b""  # several frames are as malformed as an empty one
+        return address, frame, _UNRESTRICTED
+
+    def _wait(self, timeout_s: float) -> None:
+        # zmq_poll counts whole milliseconds, which is too coarse for a step of one.
+        if self._wakeup[0] < _SELECT_FD_LIMIT:
+            select.select(self._wakeup, (), (), timeout_s)
+        else:
+            self._socket.poll(int(timeout_s * 1000))
+
+    def notice_closed_connections(self) -> None:
+        while self._monitor.poll(0):
+            closed = int(recv_monitor_message(self._monitor)["value"])
+            for address in [address for address, fd in self._descriptors.items() if fd == closed]:
+                del self._descriptors[address]
+                self.on_closed(address)
+
+    def close(self) -> None:
+        self._socket.disable_monitor()
+        self._context.destroy(linger=_LINGER_MS)
+        if self.url.startswith("ipc://"):
+            with suppress(OSError):
+                Path(self.url.removeprefix("ipc://")).unlink()

@@ -1,0 +1,196 @@
+"""A scenario set against its network: buses looked up, and times counted in steps."""
+
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from math import ceil, isclose
+from typing import Literal
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from idroop_rt.buses import Bus
+from idroop_rt.controller import Site
+from idroop_rt.errors import InputError, blaming, list_choices
+from idroop_rt.grid.network import Network
+from idroop_rt.grid.system import PowerSystem
+from idroop_rt.networks import load_network
+from idroop_rt.plugins import create_controller
+from idroop_rt.scenario.events import AgentEvent, AnyEvent, ControlLaw, Deploy, Withdraw
+from idroop_rt.scenario.schema import InverterEntry, Scenario
+from idroop_rt.units import BASE_MVA
+
+MOST_INVERTERS = 2000
+MOST_DELAY_STEPS = 100_000
+
+
+@dataclass(frozen=True)
+class Inverter:
+    """An inverter and its link. ``law`` is None if it has no controller at t = 0."""
+
+    site: Site
+    entry: InverterEntry
+    law: ControlLaw | None
+    sample_steps: int
+    delay_steps: int
+    jitter_steps: int
+
+    @property
+    def bus(self) -> Bus:
+        return self.site.bus
+
+
+@dataclass(eq=False)
+class Plan:
+    scenario: Scenario
+    system: PowerSystem
+    step_count: int = 0
+    inverters: list[Inverter] = field(default_factory=list)
+    timeline: list[tuple[int, AnyEvent]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self._step_ratio = Fraction(repr(self.scenario.run.step_s)).as_integer_ratio()
+
+    @property
+    def network(self) -> Network:
+        return self.system.network
+
+    def time_s(self, step: int) -> float:
+        """By exact ratio, so that step 30 of 0.01 s is 0.3 and not 0.30000000000000004."""
+        return step * self._step_ratio[0] / self._step_ratio[1]
+
+    def steps_in(self, span_s: float, key: str | None = None) -> int:
+        """A time as whole steps, rounded up. With a ``key``, any rounding is put in the notes."""
+        exact = span_s / self.scenario.run.step_s
+        if isclose(exact, round(exact), rel_tol=1e-12):
+            return round(exact)
+        note = f"{key} = {span_s:.12g} is not a whole number of steps; it acts as {self.time_s(ceil(exact)):.12g}"
+        if key and note not in self.notes:
+            self.notes.append(note)
+        return ceil(exact)
+
+    def inverter_at(self, bus: Bus, entry: InverterEntry | None = None, key: str | None = None) -> Inverter:
+        """Without an entry: an ideal inverter on an ideal link, that waits for a controller."""
+        self.network.node(bus)
+        given = entry or InverterEntry(buses=[bus], external=True)
+        sample_steps = self.steps_in(given.sample_s, f"{key}.sample_s") if given.sample_s else 1
+        delay_steps = self.steps_in(given.delay_s, f"{key}.delay_s")
+        jitter_steps = self.steps_in(given.jitter_s, f"{key}.jitter_s")
+        if delay_steps + jitter_steps > MOST_DELAY_STEPS:
+            raise InputError(f"{key}.delay_s: with the jitter it is over the limit of {MOST_DELAY_STEPS:,} steps")
+        site = Site(
+            bus=bus,
+            sample_s=self.time_s(sample_steps),
+            f_nominal_hz=self.network.f_nominal_hz,
+            base_mva=BASE_MVA,
+        )
+        law = entry if entry and not entry.join_s else None
+        return Inverter(site, given, law, sample_steps, delay_steps, jitter_steps)
+
+
+def make_plan(scenario: Scenario, *, complete: Network | None = None, launching: bool = True) -> Plan:
+    """Raises InputError for whatever could not be seen without the network and the controllers.
+
+    With a ``complete`` network, as a run folder keeps it, no file that the scenario names is opened.
+    """
+    # One BLAS thread, so that the matrices do not depend on the number of cores.
+    with blaming(scenario.source), threadpool_limits(1):
+        grid = scenario.grid
+        network = complete or _network_with_machines(scenario)
+        plan = Plan(scenario, PowerSystem(network, grid.damping, grid.governor_r, grid.governor_lag_s))
+        plan.step_count = plan.steps_in(scenario.run.duration_s, "run.duration_s")
+        _place_inverters(plan)
+        _schedule_events(plan)
+        if complete is None:
+            _try_controllers(scenario, launching)
+        with blaming("grid.network"):
+            plan.system.reduction  # noqa: B018 (computed here, where its errors name the file)
+    return plan
+
+
+def select_buses(selection: Literal["generators", "all"] | list[Bus], network: Network) -> list[Bus]:
+    if isinstance(selection, str):
+        return network.machine_buses if selection == "generators" else network.buses
+    for bus in selection:
+        network.node(bus)
+    return selection
+
+
+def _network_with_machines(scenario: Scenario) -> Network:
+    with blaming("grid.network"):
+        network = load_network(scenario.grid.network)
+    h_s, rating_mva = network.machine_h_s.copy(), network.machine_rating_mva.copy()
+    for number, entry in enumerate(scenario.machine):
+        with blaming(f"machine[{number}].buses"):
+            for bus in select_buses("generators" if entry.buses == "all" else entry.buses, network):
+                if bus not in network.machine_buses:
+                    raise InputError(f"bus {bus!r} has no machine; {list_choices(network.machine_buses)}")
+                index = network.machine_buses.index(bus)
+                h_s[index] = entry.h_s or h_s[index]
+                rating_mva[index] = entry.rating_mva or rating_mva[index]
+    lacking = [bus for bus, value in zip(network.machine_buses, h_s * rating_mva, strict=True) if np.isnan(value)]
+    if lacking:
+        raise InputError(
+            f"machine: {network.name} gives no inertia for {len(lacking)} machines, the first at bus {lacking[0]}; "
+            'add [[machine]] with buses = "generators", h_s and rating_mva'
+        )
+    return replace(network, machine_h_s=h_s, machine_rating_mva=rating_mva)
+
+
+def _place_inverters(plan: Plan) -> None:
+    entries: dict[Bus, int] = {}
+    for number, entry in enumerate(plan.scenario.inverter):
+        with blaming(f"inverter[{number}].buses"):
+            entries |= dict.fromkeys(select_buses(entry.buses, plan.network), number)
+    for number, event in enumerate(plan.scenario.event):
+        with blaming(f"event[{number}].bus"):
+            plan.network.node(event.bus)
+    deployed = {event.bus for event in plan.scenario.event if isinstance(event, Deploy)}
+    if len(deployed.union(entries)) > MOST_INVERTERS:
+        raise InputError(f"inverter: there are more than the limit of {MOST_INVERTERS:,} inverters")
+    for bus in plan.network.buses:
+        if bus in entries:
+            entry, key = plan.scenario.inverter[entries[bus]], f"inverter[{entries[bus]}]"
+            plan.inverters.append(plan.inverter_at(bus, entry, key))
+            if entry.join_s:
+                law = entry.model_dump(include=set(ControlLaw.model_fields))
+                _schedule(plan, Deploy(at_s=entry.join_s, bus=bus, **law), f"{key}.join_s")
+        elif bus in deployed:
+            plan.inverters.append(plan.inverter_at(bus))
+
+
+def _schedule(plan: Plan, event: AnyEvent, key: str) -> int:
+    step = plan.steps_in(event.at_s, key)
+    if step < plan.step_count:
+        plan.timeline.append((step, event))
+    elif (note := f"{key} = {event.at_s:g} is not before the end of the run, so it never acts") not in plan.notes:
+        plan.notes.append(note)
+    return step
+
+
+def _schedule_events(plan: Plan) -> None:
+    numbers = {}
+    for number, event in enumerate(plan.scenario.event):
+        numbers[id(event)] = number
+        _schedule(plan, event, f"event[{number}].at_s")
+        plan.steps_in(getattr(event, "duration_s", 0.0), f"event[{number}].duration_s")
+    plan.timeline.sort(key=lambda item: item[0])
+    controlled = {inverter.bus for inverter in plan.inverters if inverter.law}
+    for _, event in plan.timeline:
+        if isinstance(event, Deploy):
+            controlled.add(event.bus)
+        elif isinstance(event, AgentEvent) and event.bus not in controlled:
+            raise InputError(f"event[{numbers[id(event)]}].bus: bus {event.bus} has no controller at {event.at_s:g} s")
+        elif isinstance(event, Withdraw):
+            controlled.remove(event.bus)
+
+
+def _try_controllers(scenario: Scenario, launching: bool) -> None:
+    for section, entries in (("inverter", scenario.inverter), ("event", scenario.event)):
+        for number, law in enumerate(entries):
+            if not isinstance(law, ControlLaw) or law.controller is None or law.external:
+                continue
+            # The code of an agent that someone else starts need not exist on this machine.
+            if launching or ":" not in law.controller:
+                with blaming(f"{section}[{number}]"):
+                    create_controller(law.controller, law.params)

@@ -1,0 +1,88 @@
+"""Decoding a frame into a checked message, and the protocol's limits."""
+
+from collections.abc import Callable
+from typing import Any
+
+import msgpack
+
+from idroop_rt.buses import Bus, bus_label
+
+PROTOCOL = 1
+MOST_MESSAGE_BYTES = 65_536
+MOST_BATCH_ITEMS = 256
+MOST_SETPOINT_MW = 1e12
+FEATURES = ("batch", "ready")
+
+Message = dict[str, Any]
+
+
+class ProtocolError(Exception):
+    """A message that is refused. ``code`` goes on the wire."""
+
+    def __init__(self, code: str, message: str) -> None:
+        super().__init__(message)
+        self.code = code
+
+    def as_message(self) -> Message:
+        return {"type": "error", "code": self.code, "message": str(self)[:1000]}
+
+
+def encoder() -> Callable[[Message], bytes]:
+    """A reusable encoder, for one thread."""
+    pack: Callable[[Message], bytes] = msgpack.Packer().pack
+    return pack
+
+
+def decode(frame: bytes, most_bytes: int = MOST_MESSAGE_BYTES) -> Message:
+    """The map in a frame. Raises ProtocolError and nothing else, whatever the bytes."""
+    if len(frame) > most_bytes:
+        raise ProtocolError("too_large", f"a message may hold {most_bytes} bytes, not {len(frame)}")
+    try:
+        # Keys of any type are let through, since unknown keys are to be ignored.
+        message = msgpack.unpackb(frame, strict_map_key=False)
+    except Exception:  # msgpack raises half a dozen unrelated types
+        raise ProtocolError("malformed", "a message must be one frame holding one msgpack map") from None
+    if type(message) is not dict or type(message.get("type")) is not str:
+        raise ProtocolError("malformed", "a message must be a map with a string under 'type'")
+    return message
+
+
+def brief(value: object) -> str:
+    """A received value as an error may quote it. A deep structure would overflow ``repr``."""
+    return repr(value)[:60] if isinstance(value, str | int | float | None) else f"a {type(value).__name__}"
+
+
+def check_version(message: Message) -> None:
+    version = message.get("protocol")
+    if type(version) is not int or version != PROTOCOL:
+        raise ProtocolError("bad_version", f"this side speaks protocol {PROTOCOL}, not {brief(version)}")
+
+
+def read_bus(value: object) -> Bus:
+    if type(value) is int or type(value) is str:
+        return bus_label(value)
+    raise ProtocolError("malformed", f"'bus' must be an integer or a string, not {brief(value)}")
+
+
+def read_number(message: Message, key: str) -> float:
+    value = message.get(key)
+    if (type(value) is float or type(value) is int) and -1e300 < value < 1e300:
+        return float(value)
+    raise ProtocolError("malformed", f"'{key}' must be a finite number, not {brief(value)}")
+
+
+def read_text(message: Message, key: str, most_characters: int = 500) -> str:
+    """An optional string, cut to length."""
+    value = message.get(key)
+    return value[:most_characters] if isinstance(value, str) else ""
+
+
+def read_columns(message: Message, *keys: str) -> list[list[Any]]:
+    """The parallel arrays of a batch."""
+    columns = [message.get(key) for key in keys]
+    arrays = [column for column in columns if type(column) is list]
+    if len(arrays) != len(keys) or len({len(array) for array in arrays}) != 1:
+        raise ProtocolError("malformed", f"{', '.join(keys)} must be arrays of one length")
+    if len(arrays[0]) > MOST_BATCH_ITEMS:
+        raise ProtocolError("too_large", f"a batch may hold {MOST_BATCH_ITEMS} items")
+    return arrays

@@ -1,0 +1,1 @@
+"""Run folders: writing them while the run goes on, and reading them back."""

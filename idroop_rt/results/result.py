@@ -1,0 +1,80 @@
+"""A run, as a program reads it."""
+
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from idroop_rt.results.export import write_csv, write_parquet
+from idroop_rt.results.folder import RunFolder
+from idroop_rt.results.summary import finish_summary
+from idroop_rt.results.trace import MAIN_PREFIXES, Trace
+from idroop_rt.scenario.load import load_scenario
+from idroop_rt.scenario.schema import Scenario
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class Result:
+    """Get one from ``run``, ``Simulation.close`` or ``open_run``."""
+
+    def __init__(self, folder: RunFolder, summary: dict[str, Any]) -> None:
+        self._folder = folder
+        self.summary = summary
+
+    @property
+    def path(self) -> Path:
+        return self._folder.path
+
+    @property
+    def status(self) -> str:
+        """``completed``, ``diverged``, ``interrupted`` or ``failed``."""
+        return str(self.summary["status"])
+
+    @property
+    def ok(self) -> bool:
+        """It completed and passed every check. ``summary["degraded"]`` lists what went wrong on the way."""
+        return bool(self.summary["ok"])
+
+    @cached_property
+    def scenario(self) -> Scenario:
+        return load_scenario(self._folder.scenario_file)
+
+    def events(self) -> list[dict[str, Any]]:
+        return list(self._folder.read_events())
+
+    def trace(self, *, all_columns: bool = False) -> "pandas.DataFrame":
+        """One row for each step. ``all_columns`` adds each inverter's measurements and setpoints."""
+        import pandas
+
+        trace, columns = self._selection(all_columns)
+        return pandas.DataFrame(trace.read(columns), columns=columns)
+
+    def to_csv(self, path: str | os.PathLike[str], *, all_columns: bool = False) -> None:
+        write_csv(*self._selection(all_columns), Path(path))
+
+    def to_parquet(self, path: str | os.PathLike[str], *, all_columns: bool = False) -> None:
+        write_parquet(*self._selection(all_columns), Path(path))
+
+    def _selection(self, all_columns: bool) -> tuple[Trace, list[str]]:
+        trace = trace_of(self)
+        main = trace.named(*MAIN_PREFIXES)
+        rest = [name for name in trace.columns if not name.startswith(MAIN_PREFIXES)]
+        return trace, main + rest if all_columns else main
+
+    def __repr__(self) -> str:
+        return f"<Result {self.status}, {self.summary['steps']} steps, in {self.path}>"
+
+
+def trace_of(result: Result) -> Trace:
+    return Trace(RunFolder(result.path), result.summary["steps"] if result.summary["finished"] else None)
+
+
+def open_run(path: str | os.PathLike[str]) -> Result:
+    """Open a run folder. If the run never finished, its metrics are those of the rows that reached the disk."""
+    folder = RunFolder(Path(path))
+    result = Result(folder, folder.read_summary())
+    if not result.summary["finished"]:
+        result.summary = finish_summary(folder, result.scenario, result.summary)
+    return result

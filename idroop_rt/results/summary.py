@@ -1,0 +1,100 @@
+"""A run's summary: its outcome, its metrics, and the verdict of its checks."""
+
+import platform
+import re
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+from idroop_rt.errors import InputError, suggest
+from idroop_rt.grid.network import Network
+from idroop_rt.results.folder import RUN_FORMAT, RunFolder
+from idroop_rt.results.metrics import TRACE_METRICS, measure_trace
+from idroop_rt.results.trace import Trace
+from idroop_rt.scenario.schema import CheckEntry, Scenario
+
+_PACKAGES = ("idroop-rt", "numpy", "scipy", "pandapower", "pyarrow", "pyzmq", "msgpack")
+_ROUND_TRIPS = tuple(f"round_trip_{label}_ms" for label in ("p50", "p99", "max"))
+_LOOP_METRICS = (
+    "loop_wall_s",
+    "missed_steps",
+    "lost_answers",
+    "agent_failures",
+    "clock_slips",
+    *_ROUND_TRIPS,
+    *(f"tick_lateness_{label}_ms" for label in ("p50", "p99", "max")),
+)
+_AGENT_METRICS = ("missed", "late", "lost", "failures", "restarts", *_ROUND_TRIPS)
+METRICS = ("steps", "step_s", "f_nominal_hz", *TRACE_METRICS, *_LOOP_METRICS, "bad_messages")
+_DEGRADATIONS = {
+    "missed_steps": "steps with a missing answer",
+    "agent_failures": "agent failures",
+    "clock_slips": "clock slips",
+}
+_AGENT_METRIC = re.compile(r"agents\.(\d+)\.(\w+)")
+
+
+def check_metric_names(scenario: Scenario) -> None:
+    """Before the run, so that a misspelt check costs no time."""
+    for number, check in enumerate(scenario.check):
+        per_agent = _AGENT_METRIC.fullmatch(check.metric)
+        name, known = (per_agent[2], _AGENT_METRICS) if per_agent else (check.metric, METRICS)
+        if name not in known:
+            raise InputError(
+                f"{scenario.source}: check[{number}].metric: unknown metric '{name}'; {suggest(name, known)}"
+            )
+
+
+@cache
+def _versions() -> dict[str, str]:
+    return {"python": platform.python_version(), **{package: version(package) for package in _PACKAGES}}
+
+
+def opening_summary(scenario: Scenario, network: Network, notes: Sequence[str]) -> dict[str, Any]:
+    """What stands if the process is killed."""
+    return {
+        "format": RUN_FORMAT,
+        "scenario": scenario.name,
+        "status": "interrupted",
+        "reason": "the run did not finish: it is still going, was killed, or could not write its summary",
+        "finished": False,
+        "ok": False,
+        "degraded": [],
+        "started_at": datetime.now(UTC).isoformat(timespec="seconds"),
+        "clock": scenario.run.clock,
+        "step_s": scenario.run.step_s,
+        "f_nominal_hz": network.f_nominal_hz,
+        "steps": 0,
+        **dict.fromkeys((*TRACE_METRICS, *_LOOP_METRICS)),
+        "bad_messages": 0,
+        "checks": [],
+        "notes": list(notes),
+        "agents": [],
+        "versions": _versions(),
+    }
+
+
+def finish_summary(folder: RunFolder, scenario: Scenario, summary: dict[str, Any]) -> dict[str, Any]:
+    """Add all that follows from the recorded trace."""
+    first_event_s = next((event["t_s"] for event in folder.read_events() if "origin" in event), 0.0)
+    summary = summary | measure_trace(Trace(folder), scenario, summary["f_nominal_hz"], first_event_s)
+    summary["checks"] = [judge(check, summary) for check in scenario.check]
+    summary["degraded"] = [f"{words}: {summary[key]}" for key, words in _DEGRADATIONS.items() if summary[key]]
+    summary["ok"] = summary["status"] == "completed" and all(check["passed"] for check in summary["checks"])
+    return summary
+
+
+def judge(check: CheckEntry, summary: Mapping[str, Any]) -> dict[str, Any]:
+    """A metric that has no value fails its check."""
+    value = summary.get(check.metric)
+    if per_agent := _AGENT_METRIC.fullmatch(check.metric):
+        agents, index = summary["agents"], int(per_agent[1])
+        value = agents[index][per_agent[2]] if index < len(agents) else None
+    passed = (
+        isinstance(value, int | float)
+        and (check.min is None or value >= check.min)
+        and (check.max is None or value <= check.max)
+    )
+    return {**check.model_dump(), "value": value, "passed": passed}

@@ -1,0 +1,1 @@
+"""Running a plan: the one step loop, its clocks, and where the setpoints come from."""

@@ -1,0 +1,100 @@
+"""The one step loop. Clocks, and sources of setpoints, plug into it."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, Protocol
+
+from idroop_rt.buses import Bus
+from idroop_rt.plan import Plan
+from idroop_rt.results.recorder import Recorder
+from idroop_rt.results.trace import trace_columns
+from idroop_rt.runtime.clock import Clock
+from idroop_rt.runtime.plant import Plant
+from idroop_rt.runtime.timers import Timers
+from idroop_rt.scenario.events import AgentEvent, AnyEvent
+
+
+class Log(Protocol):
+    def __call__(self, kind: str, **details: Any) -> None: ...
+
+
+class SetpointSource(Protocol):
+    """After ``exchange``, each list holds one value for each of the plant's inverters."""
+
+    setpoint_mw: list[float]
+    sent_hz: list[float]
+    answered_step: list[int]
+    missed_steps: int
+
+    def start(self) -> None: ...
+
+    def adopt_new_inverters(self) -> None: ...
+
+    def apply(self, step: int, event: AgentEvent) -> None: ...
+
+    def exchange(self, step: int, t_s: float, f_hz: list[float], deadline_s: float | None) -> None: ...
+
+    def figures(self) -> dict[str, Any]: ...
+
+
+class Engine:
+    def __init__(
+        self, plan: Plan, plant: Plant, source: SetpointSource, clock: Clock, recorder: Recorder, log: Log
+    ) -> None:
+        self.steps = 0
+        self.machine_hz = [plan.network.f_nominal_hz] * len(plant.machine_buses)
+        self.timers = Timers()
+        self._plan, self._plant, self._source, self._clock = plan, plant, source, clock
+        self._recorder, self._log = recorder, log
+        self._name_columns()
+        for step, event in plan.timeline:
+            self.schedule(step, event, "scenario")
+
+    def step(self) -> None:
+        step, plant, source = self.steps, self._plant, self._source
+        deadline_s = self._clock.tick(step)
+        if step >= self.timers.next_step:
+            self.timers.run_due(step)
+        t_s = self._plan.time_s(step)
+        self.machine_hz, sensor_hz = plant.measure(t_s)
+        source.exchange(step, t_s, sensor_hz, deadline_s)
+        plant.advance(source.setpoint_mw)
+        self._recorder.write_row(
+            t_s,
+            *self.machine_hz,
+            *plant.applied_mw,
+            *source.setpoint_mw,
+            *source.sent_hz,
+            *source.answered_step,
+            *plant.inputs_mw.values(),
+        )
+        self.steps = step + 1
+
+    def schedule(self, step: int, event: AnyEvent, origin: str) -> None:
+        """A step that has begun, or passed, means the next one."""
+        self.timers.add(step, partial(self._apply, event, origin))
+
+    def _apply(self, event: AnyEvent, origin: str) -> None:
+        self._log(origin=origin, **event.model_dump(exclude={"at_s"}, exclude_none=True))
+        if isinstance(event, AgentEvent):
+            self._source.apply(self.steps, event)
+        else:
+            self._plant.apply(self.steps, event)
+
+    def add_inverter(self, bus: Bus) -> None:
+        """Only between steps."""
+        if bus not in self._plant.slots:
+            self._plant.add_inverters([self._plan.inverter_at(bus)])
+            self._source.adopt_new_inverters()
+            self._name_columns()
+
+    def set_inputs(self, p_mw: Mapping[Bus, float]) -> None:
+        """Only between steps."""
+        known = len(self._plant.inputs_mw)
+        self._plant.set_inputs(p_mw)
+        if len(self._plant.inputs_mw) != known:
+            self._name_columns()
+
+    def _name_columns(self) -> None:
+        plant = self._plant
+        self._recorder.begin_segment(trace_columns(plant.machine_buses, list(plant.slots), list(plant.inputs_mw)))

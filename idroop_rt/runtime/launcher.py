@@ -1,0 +1,139 @@
+"""Starting and ending agent processes, on a thread of its own so that the clock never waits for it."""
+
+import json
+import os
+import queue
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from idroop_rt.net.dealer import Target
+from idroop_rt.protocol.agent import Assignment
+
+GRACE_S = 1.0
+_TERM_TO_KILL_S = 0.5
+_POLL_S = 0.1
+_CLOSING_POLL_S = 0.005
+_STANDARD_ERROR = 2
+
+
+@dataclass(eq=False)
+class AgentProcess:
+    assignments: Sequence[Assignment]
+    popen: "subprocess.Popen[bytes] | None" = None
+    terminate_at_s: float | None = None
+    kill_at_s: float | None = None
+
+
+class Launcher:
+    """Signals only its own children, and only until it has reaped them, so a reused id is never hit."""
+
+    def __init__(self, target: Target) -> None:
+        self.exits: deque[tuple[AgentProcess, str]] = deque()
+        self._target = target
+        self._running: list[AgentProcess] = []
+        self._tasks: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+        self._closing = False
+        # On Linux a child dies with the thread that started it, so this one lasts as long as they do.
+        self._thread = threading.Thread(target=self._work, name="launcher", daemon=True)
+        self._thread.start()
+
+    def launch(self, assignments: Sequence[Assignment]) -> AgentProcess:
+        process = AgentProcess(assignments)
+        self._tasks.put(lambda: self._spawn(process))
+        return process
+
+    def stop(self, process: AgentProcess, grace_s: float) -> None:
+        """Let it leave by itself for ``grace_s``; then SIGTERM; then SIGKILL."""
+        if process.terminate_at_s is None:
+            process.terminate_at_s = time.monotonic() + grace_s
+
+    def kill(self, process: AgentProcess) -> None:
+        self._tasks.put(lambda: _signal(process, "SIGKILL"))
+
+    def set_frozen(self, process: AgentProcess, frozen: bool) -> bool:
+        if os.name != "posix":
+            return False
+        self._tasks.put(lambda: _signal(process, "SIGSTOP" if frozen else "SIGCONT"))
+        return True
+
+    def close(self) -> None:
+        self._closing = True
+        self._tasks.put(lambda: None)
+        self._thread.join(GRACE_S + _TERM_TO_KILL_S + 5.0)
+
+    def _work(self) -> None:
+        while not self._closing or self._running:
+            with suppress(queue.Empty):
+                self._tasks.get(timeout=_CLOSING_POLL_S if self._closing else _POLL_S)()
+            if self._tasks.empty():
+                for process in list(self._running):
+                    self._tend(process)
+
+    def _spawn(self, process: AgentProcess) -> None:
+        if self._closing:
+            return
+        orders = {
+            "target": asdict(self._target),
+            "assignments": [asdict(assignment) for assignment in process.assignments],
+            "sys_path": [str(Path(folder).absolute()) for folder in sys.path],
+        }
+        # The bus on the command line is only for whoever reads the process list.
+        command = [sys.executable, "-P", "-u", "-m", "idroop_rt.agent", f"bus={process.assignments[0].bus}"]
+        try:
+            # Its own process group keeps Ctrl-C away, so that the server can end it in order.
+            process.popen = subprocess.Popen(
+                command,
+                stdin=subprocess.PIPE,
+                stdout=_STANDARD_ERROR,
+                process_group=0 if os.name == "posix" else None,
+                creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+            )
+        except (OSError, ValueError) as error:
+            self.exits.append((process, f"its process could not be started: {error}"))
+            return
+        self._running.append(process)
+        assert process.popen.stdin is not None
+        with suppress(OSError):  # it died at once, which _tend reports
+            process.popen.stdin.write(json.dumps(orders).encode() + b"\n")
+            process.popen.stdin.flush()
+
+    def _tend(self, process: AgentProcess) -> None:
+        assert process.popen is not None and process.popen.stdin is not None
+        status, now_s = process.popen.poll(), time.monotonic()
+        if status is not None:
+            self._running.remove(process)
+            with suppress(OSError):
+                process.popen.stdin.close()
+            self.exits.append((process, _describe_exit(status)))
+        elif process.kill_at_s is not None:
+            if now_s >= process.kill_at_s:
+                _signal(process, "SIGKILL")
+        elif process.terminate_at_s is not None and now_s >= process.terminate_at_s:
+            _signal(process, "SIGTERM")
+            process.kill_at_s = now_s + _TERM_TO_KILL_S
+        elif self._closing:
+            self.stop(process, GRACE_S)
+
+
+def _signal(process: AgentProcess, name: str) -> None:
+    if process.popen is None or process.popen.returncode is not None:
+        return
+    with suppress(OSError):
+        if sys.platform == "win32":
+            process.popen.kill()
+        else:
+            os.killpg(process.popen.pid, getattr(signal, name))
+
+
+def _describe_exit(status: int) -> str:
+    if status < 0:
+        return f"its process was ended by signal {-status} ({signal.strsignal(-status)})"
+    return f"its process exited with status {status}"

@@ -1,0 +1,29 @@
+"""How long agents are waited for, and what their failure leads to."""
+
+from dataclasses import dataclass
+
+from idroop_rt.scenario.schema import Scenario
+
+LOCKSTEP_TIMEOUT_S = 10.0
+REALTIME_TIMEOUT_S = 2.0
+
+
+@dataclass(frozen=True)
+class Policy:
+    lockstep: bool
+    on_failure: str
+    timeout_s: float
+    join_timeout_s: float
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Policy":
+        run, agents = scenario.run, scenario.agents
+        lockstep = run.clock == "lockstep"
+        # A slowed clock gives an agent longer for each answer.
+        usual_s = LOCKSTEP_TIMEOUT_S if lockstep else max(REALTIME_TIMEOUT_S, 2 * run.step_s / run.speed)
+        return cls(
+            lockstep=lockstep,
+            on_failure=agents.on_failure or ("abort" if lockstep else "continue"),
+            timeout_s=usual_s if agents.timeout_s is None else agents.timeout_s,
+            join_timeout_s=agents.join_timeout_s,
+        )

@@ -1,0 +1,215 @@
+"""Controllers in other processes, reached through the server's socket."""
+
+import secrets
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from time import perf_counter
+
+from idroop_rt.net.router import LONGEST_WAIT_S, Router
+from idroop_rt.plugins import controller_target
+from idroop_rt.protocol.agent import Assignment
+from idroop_rt.protocol.seats import Round, Seat
+from idroop_rt.protocol.server import ServerProtocol
+from idroop_rt.runtime.agents import Duty, Report
+from idroop_rt.runtime.launcher import GRACE_S, AgentProcess, Launcher
+from idroop_rt.runtime.policy import Policy
+
+_UPKEEP_EVERY_S = 0.05
+_LAST_WORDS_S = 0.1
+"""How long a dead agent's last messages, which may say why it died, are waited for."""
+_OWN_STALL_S = 1.0
+
+
+class RemoteAgents:
+    """Implements ``Agents``."""
+
+    def __init__(self, router: Router, launcher: Launcher, policy: Policy, check_stop: Callable[[], None]) -> None:
+        self.reports: deque[Report] = deque()
+        self.protocol = ServerProtocol(router.send)
+        self._router, self._launcher, self._policy, self._check_stop = router, launcher, policy, check_stop
+        self._seats: dict[Duty, Seat] = {}
+        self._duties: dict[Seat, Duty] = {}
+        self._assigned: dict[int, Seat] = {}
+        self._processes: dict[Duty, AgentProcess] = {}
+        self._expected_since_s: dict[Duty, float] = {}
+        self._closed_at_s: dict[bytes, float] = {}
+        self._exited: list[tuple[float, AgentProcess, str]] = []
+        self._upkeep_s = self._awake_since_s = self._last_arrival_s = perf_counter()
+        router.on_closed = self._on_closed
+
+    def prepare(self, duties: Sequence[Duty]) -> None:
+        for duty in duties:
+            welcome = {key: value for key, value in asdict(duty.site).items() if value is not None}
+            seat = Seat(duty.site.bus, welcome, duty.stats, None if duty.external else secrets.token_hex(8))
+            self._seats[duty], self._duties[seat] = seat, duty
+            self.protocol.open_seat(seat)
+            if not duty.external:
+                target = controller_target(duty.law.controller or "")
+                assignment = Assignment(seat.bus, target, duty.law.params, seat.token)
+                self._processes[duty] = self._launcher.launch([assignment])
+
+    def wait_ready(self, duties: Sequence[Duty], give_up_together: bool) -> None:
+        for duty in duties:
+            self.expect(duty)
+        wanted, seen = set(duties), 0
+        while any(duty in self._expected_since_s for duty in duties):
+            self.idle_until(perf_counter() + LONGEST_WAIT_S)
+            fresh, seen = list(self.reports)[seen:], len(self.reports)
+            for report in fresh:
+                if report.kind != "failed" or report.duty not in wanted:
+                    continue
+                if report.duty.external and report.reason != self._never_came():
+                    # Nothing has been asked of it yet, so it may simply try again.
+                    self.reports.remove(report)
+                    seen -= 1
+                    self.expect(report.duty)
+                elif give_up_together:
+                    return
+
+    def expect(self, duty: Duty) -> None:
+        if not self.is_ready(duty):
+            self._expected_since_s.setdefault(duty, perf_counter())
+
+    def is_ready(self, duty: Duty) -> bool:
+        return duty in self._seats and self._seats[duty].ready
+
+    def assign(self, duty: Duty, applied_p_mw: float | None) -> None:
+        seat = self._assigned[duty.slot] = self._seats[duty]
+        seat.applied_p_mw = applied_p_mw
+        duty.stats.pid, duty.stats.name = seat.pid, seat.name
+
+    def release(self, duty: Duty, reason: str) -> None:
+        seat = self._seats.pop(duty, None)
+        if seat is None:
+            return
+        del self._duties[seat]
+        self._expected_since_s.pop(duty, None)
+        if self._assigned.get(duty.slot) is seat:
+            del self._assigned[duty.slot]
+        self.protocol.close_seat(seat, reason, perf_counter())
+        self._let_go(duty, GRACE_S if seat.peer and not seat.silent else 0.0)
+
+    def kill(self, duty: Duty, reason: str) -> None:
+        if duty in self._processes:
+            self._launcher.kill(self._processes[duty])
+            self.protocol.vacate(self._seats[duty], reason)
+        elif duty in self._seats:
+            self.protocol.evict(self._seats[duty], reason)
+        self._pass_on_notices()
+
+    def set_frozen(self, duty: Duty, frozen: bool) -> bool:
+        return duty in self._processes and self._launcher.set_frozen(self._processes[duty], frozen)
+
+    def ask(self, asked: Round, t_s: float, f_hz: list[float], sent_hz: list[float]) -> None:
+        ask, assigned, now_s = self.protocol.ask, self._assigned, perf_counter()
+        for index, slot in enumerate(asked.slots):
+            if slot in assigned and ask(assigned[slot], asked, index, t_s, f_hz[slot], now_s, False):
+                sent_hz[slot] = f_hz[slot]
+
+    def collect(self, rounds: Sequence[Round], deadline_s: float | None) -> None:
+        now_s = perf_counter()
+        self.protocol.flush(now_s)
+        receive, handle = self._router.receive, self.protocol.receive
+        for asked in rounds:
+            while asked.missing:
+                if deadline_s is not None and now_s >= deadline_s:
+                    self._read_what_has_come(len(self._assigned))
+                    break
+                received = receive(LONGEST_WAIT_S if deadline_s is None else deadline_s - now_s)
+                now_s = perf_counter()
+                if received is not None:
+                    handle(received[0], received[1], received[2], now_s)
+                if now_s - self._upkeep_s >= _UPKEEP_EVERY_S:
+                    self._upkeep(now_s)
+        for asked in rounds:
+            asked.closed = True
+        if now_s - self._upkeep_s >= _UPKEEP_EVERY_S:
+            self._upkeep(now_s)
+        if self.protocol.notices:
+            self._pass_on_notices()
+
+    def idle_until(self, time_s: float) -> None:
+        received = self._router.receive(time_s - perf_counter())
+        now_s = perf_counter()
+        if received is not None:
+            self.protocol.receive(*received, now_s)
+        if now_s - self._upkeep_s >= _UPKEEP_EVERY_S:
+            self._upkeep(now_s)
+        if self.protocol.notices:
+            self._pass_on_notices()
+
+    def close(self, reason: str) -> None:
+        for duty in list(self._seats):
+            self.release(duty, reason)
+
+    def _read_what_has_come(self, expected: int) -> None:
+        """Bounded, so that a flood cannot keep us here."""
+        for _ in range(2 * expected + 8):
+            if (received := self._router.receive(0.0)) is None:
+                return
+            self.protocol.receive(*received, perf_counter())
+
+    def _on_closed(self, address: bytes) -> None:
+        self.protocol.mark_gone(address)
+        self._closed_at_s.setdefault(address, perf_counter())
+
+    def _upkeep(self, now_s: float) -> None:
+        """Notice the dead, the silent and the absent."""
+        self._check_stop()
+        if now_s - self._upkeep_s > _OWN_STALL_S:  # we were not listening, so nobody was silent
+            self._awake_since_s = now_s
+        self._upkeep_s = now_s
+        self._router.notice_closed_connections()
+        self._read_what_has_come(len(self._assigned))
+        self._bury_the_dead(now_s)
+        timeout_s = self._policy.timeout_s
+        if timeout_s and now_s - self._awake_since_s > timeout_s:
+            for seat in self.protocol.overdue(now_s - timeout_s):
+                refusal = f"; its last message was refused: {seat.last_refusal}" if seat.last_refusal else ""
+                act = self.protocol.evict if self._policy.lockstep else self.protocol.mark_silent
+                act(seat, f"no answer for {timeout_s:g} s (agents.timeout_s){refusal}")
+        self._pass_on_notices()
+        join_timeout_s = self._policy.join_timeout_s
+        for duty, since_s in list(self._expected_since_s.items()) if join_timeout_s else ():
+            if now_s - max(since_s, self._last_arrival_s, self._awake_since_s) > join_timeout_s:
+                self.protocol.evict(self._seats[duty], self._never_came())
+        self._pass_on_notices()
+
+    def _never_came(self) -> str:
+        return f"it did not join within {self._policy.join_timeout_s:g} s (agents.join_timeout_s)"
+
+    def _bury_the_dead(self, now_s: float) -> None:
+        while self._launcher.exits:
+            self._exited.append((now_s, *self._launcher.exits.popleft()))
+        while self._exited and now_s - self._exited[0][0] >= _LAST_WORDS_S:
+            _, process, reason = self._exited.pop(0)
+            for duty in [duty for duty, its in self._processes.items() if its is process]:
+                if self._seats[duty].token:  # else it has already been reported
+                    self.protocol.vacate(self._seats[duty], reason)
+        # Longer than for an exit, whose status says more.
+        for address in [it for it, at_s in self._closed_at_s.items() if now_s - at_s >= 4 * _LAST_WORDS_S]:
+            del self._closed_at_s[address]
+            self.protocol.drop_peer(address)
+
+    def _pass_on_notices(self) -> None:
+        while self.protocol.notices:
+            notice = self.protocol.notices.popleft()
+            duty = self._duties.get(notice.seat)
+            if duty is None:
+                continue
+            if notice.kind == "joined" or notice.kind == "recovered":
+                self.reports.append(Report(notice.kind, duty))
+            else:
+                self.reports.append(Report("failed", duty, notice.reason, notice.traceback))
+            if notice.kind == "lost":
+                self._let_go(duty, GRACE_S)
+                if self._assigned.get(duty.slot) is notice.seat:
+                    del self._assigned[duty.slot]
+            if self._expected_since_s.pop(duty, None) is not None and notice.kind == "joined":
+                self._last_arrival_s = perf_counter()
+
+    def _let_go(self, duty: Duty, grace_s: float) -> None:
+        process = self._processes.pop(duty, None)
+        if process is not None and process not in self._processes.values():
+            self._launcher.stop(process, grace_s)

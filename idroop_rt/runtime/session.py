@@ -1,0 +1,231 @@
+"""One run from start to finish: putting the parts together, and taking them apart whatever happens."""
+
+import os
+import shlex
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from idroop_rt.errors import InputError, RunError
+from idroop_rt.net.dealer import Target
+from idroop_rt.net.endpoints import private_endpoint
+from idroop_rt.net.router import Router
+from idroop_rt.plan import Plan
+from idroop_rt.results.folder import RunFolder
+from idroop_rt.results.recorder import Recorder
+from idroop_rt.results.result import Result
+from idroop_rt.results.summary import check_metric_names, finish_summary, opening_summary
+from idroop_rt.runtime.clock import Clock, LockstepClock, RealTimeClock
+from idroop_rt.runtime.engine import Engine, SetpointSource
+from idroop_rt.runtime.fleet import Fleet
+from idroop_rt.runtime.herald import LOGGER, Herald
+from idroop_rt.runtime.launcher import Launcher
+from idroop_rt.runtime.local_agents import LocalAgents
+from idroop_rt.runtime.plant import Diverged, Plant
+from idroop_rt.runtime.policy import Policy
+from idroop_rt.runtime.remote_agents import RemoteAgents
+from idroop_rt.runtime.signals import on_stop_signals
+from idroop_rt.scenario.events import ControlLaw, Deploy
+
+
+class Stopped(BaseException):
+    """The user asked the run to stop. Not an Exception, so that no controller's handler takes it."""
+
+
+@dataclass(frozen=True)
+class Options:
+    out: str | os.PathLike[str] | None = None
+    """None means a temporary folder, which lasts as long as the result."""
+    overwrite: bool = False
+    in_process: bool = False
+    bind: str | None = None
+    launch: bool = True
+    on_progress: Callable[["Session"], None] | None = None
+
+
+class Session:
+    def __init__(self, plan: Plan, options: Options) -> None:
+        check_metric_names(plan.scenario)
+        self.plan, self.options = plan, options
+        self.result: Result | None = None
+        self.url: str | None = None
+        self.stop_reason: str | None = None
+        self.clock_slips = 0
+        self._parts = ExitStack()
+        self._first_step_s = self._last_step_s = 0.0
+        self._remote: RemoteAgents | None = None
+        self._closing = False
+        try:
+            self._assemble()
+        except BaseException:
+            self._parts.close()
+            raise
+
+    def _assemble(self) -> None:
+        plan, run = self.plan, self.plan.scenario.run
+        with threadpool_limits(1):
+            self.plant = Plant(plan)
+        self.source, idle_until = self._make_source()
+        # Last of what can be refused, so that bad input leaves no folder behind.
+        self.folder = RunFolder.create(self.options.out, overwrite=self.options.overwrite)
+        self._summary = opening_summary(plan.scenario, plan.network, plan.notes)
+        self.folder.write_opening(self._summary, plan.scenario, plan.network, self.url)
+        self._clock: Clock = LockstepClock()
+        rows_per_s = None
+        if run.clock == "realtime":
+            rows_per_s = run.speed / run.step_s
+            self._clock = RealTimeClock(1 / rows_per_s, run.catch_up_s, idle_until=idle_until, on_slip=self._on_slip)
+        self._recorder = Recorder(self.folder, rows_per_s)
+        self._parts.callback(self._recorder.close)
+        self.engine = Engine(plan, self.plant, self.source, self._clock, self._recorder, self.log)
+        self._herald = Herald(lambda: self.options.on_progress(self) if self.options.on_progress else None)
+        self._parts.callback(self._herald.close)
+
+    def _make_source(self) -> tuple[SetpointSource, Callable[[float], None]]:
+        """The source of setpoints, and what the clock does between ticks."""
+        plan, options = self.plan, self.options
+        agents: LocalAgents | RemoteAgents
+        if options.in_process:
+            if outside := self.outside_laws():
+                raise InputError(f"bus {outside[0][0]} has an external agent, which cannot run in-process")
+            agents = LocalAgents(self._check_stop)
+            self._parts.callback(agents.close)
+        else:
+            self._refuse_unreachable_classes()
+            router = Router(options.bind or self._parts.enter_context(private_endpoint()))
+            self._parts.callback(router.close)
+            self.url = router.url
+            launcher = Launcher(Target(router.url, timeout_s=0))
+            self._parts.callback(launcher.close)
+            agents = self._remote = RemoteAgents(router, launcher, Policy.of(plan.scenario), self._check_stop)
+        return Fleet(plan, self.plant, agents, self.log, all_external=not options.launch), agents.idle_until
+
+    def _laws(self) -> list[tuple[int | str, ControlLaw]]:
+        laws = [(inverter.bus, inverter.law) for inverter in self.plan.inverters if inverter.law]
+        return laws + [(event.bus, event) for _, event in self.plan.timeline if isinstance(event, Deploy)]
+
+    def outside_laws(self) -> list[tuple[int | str, ControlLaw]]:
+        return [(bus, law) for bus, law in self._laws() if law.external or not self.options.launch]
+
+    def _refuse_unreachable_classes(self) -> None:
+        for _, law in self._laws():
+            if not law.external and (law.controller or "").startswith("__main__:"):
+                raise InputError(
+                    f"no other process can import '{law.controller}', since it is defined in a script or notebook; "
+                    "move it to a file of its own, or pass in_process=True"
+                )
+
+    def log(self, kind: str, **details: Any) -> None:
+        step = self.engine.steps
+        event = {"step": step, "t_s": self.plan.time_s(step), "kind": kind, **details}
+        self._recorder.log(event)
+        self._herald.announce(event)
+
+    def _on_slip(self, slip_s: float) -> None:
+        self.clock_slips += 1
+        self.log("clock_slip", slip_s=slip_s)
+
+    def _check_stop(self) -> None:
+        if self.stop_reason is not None:
+            raise Stopped(self.stop_reason)
+
+    def _on_signal(self) -> None:
+        # The loop stops at its next safe point. An in-process controller may never reach one.
+        insist = self.options.in_process or self.stop_reason is not None
+        self.stop_reason = "stopped by a signal"
+        if insist and not self._closing:
+            raise Stopped(self.stop_reason)
+
+    def start(self) -> None:
+        for note in self.plan.notes:
+            LOGGER.warning("%s", note)
+        for bus, law in self.outside_laws():
+            params = [f"--param={key}={value!r}" for key, value in law.params.items()]
+            words = [
+                "--connect",
+                str(self.url),
+                "--bus",
+                str(bus),
+                "--controller",
+                law.controller or "NAME",
+                *params,
+            ]
+            LOGGER.warning("bus %s takes an outside agent: idroop-rt agent %s", bus, shlex.join(words))
+        self.source.start()
+        self._first_step_s = self._last_step_s = time.perf_counter()
+
+    def advance(self, step_count: int) -> None:
+        engine = self.engine
+        try:
+            for _ in range(min(step_count, self.plan.step_count - engine.steps)):
+                if self.stop_reason is not None:
+                    raise Stopped(self.stop_reason)
+                engine.step()
+        finally:
+            self._last_step_s = time.perf_counter()
+
+    def run(self) -> Result:
+        """Run to the end. How it ended is in the result, not in an exception."""
+        with on_stop_signals(self._on_signal):
+            try:
+                try:
+                    with threadpool_limits(1):
+                        self.start()
+                        self.advance(self.plan.step_count)
+                finally:
+                    self._closing = True
+            except (RunError, Stopped) as error:
+                return self.close(error)
+            except BaseException as error:
+                self.close(error)
+                raise
+            return self.close()
+
+    def close(self, error: BaseException | None = None) -> Result:
+        if self.result is not None:
+            return self.result
+        status, reason = self._outcome(error)
+        try:
+            figures = self._figures()
+            if self._remote:
+                self._remote.close(f"the run has ended: {reason or status}")
+            self.log("run_ended", status=status, reason=reason)
+        finally:
+            self._parts.close()
+        if self._recorder.failure and status != "failed":
+            status, reason = "failed", self._recorder.failure
+        summary = self._summary | {"status": status, "reason": reason, "finished": True} | figures
+        summary = finish_summary(self.folder, self.plan.scenario, summary)
+        self.folder.write_closing(summary)
+        self.result = Result(self.folder, summary)
+        return self.result
+
+    def _outcome(self, error: BaseException | None) -> tuple[str, str | None]:
+        if error is None and self.engine.steps == self.plan.step_count:
+            return "completed", None
+        if error is None or isinstance(error, Stopped | KeyboardInterrupt):
+            return (
+                "interrupted",
+                f"{str(error or '') or 'stopped'} at t = {self.plan.time_s(self.engine.steps):g} s",
+            )
+        if isinstance(error, RunError):
+            return "diverged" if isinstance(error, Diverged) else "failed", str(error)
+        return "failed", f"{type(error).__name__}: {error}"
+
+    def _figures(self) -> dict[str, Any]:
+        figures = {
+            "loop_wall_s": self._last_step_s - self._first_step_s,
+            "clock_slips": self.clock_slips,
+            **self.source.figures(),
+        }
+        if self._remote:
+            refused = self._remote.protocol.refused
+            figures |= {"bad_messages": refused.total(), "bad_messages_by_code": dict(refused)}
+        if isinstance(self._clock, RealTimeClock):
+            lateness = self._clock.lateness
+            figures |= lateness.figures("tick_lateness") | {"tick_lateness_histogram": lateness.bins()}
+        return figures

@@ -1,0 +1,24 @@
+"""Actions that wait for a step."""
+
+import heapq
+from collections.abc import Callable
+from itertools import count
+from math import inf
+
+
+class Timers:
+    """Actions that are due at the same step run in the order in which they were added."""
+
+    def __init__(self) -> None:
+        self.next_step: float = inf
+        self._heap: list[tuple[int, int, Callable[[], object]]] = []
+        self._order = count()
+
+    def add(self, step: int, action: Callable[[], object]) -> None:
+        heapq.heappush(self._heap, (step, next(self._order), action))
+        self.next_step = self._heap[0][0]
+
+    def run_due(self, step: int) -> None:
+        while self._heap and self._heap[0][0] <= step:
+            heapq.heappop(self._heap)[2]()
+        self.next_step = self._heap[0][0] if self._heap else inf

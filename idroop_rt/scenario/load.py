@@ -1,0 +1,61 @@
+"""Reading a scenario from a file, a bundled name or a dictionary."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from idroop_rt.errors import InputError, blaming, suggest
+from idroop_rt.scenario.schema import Scenario, build_scenario
+from idroop_rt.text import read_text
+
+MOST_SCENARIO_BYTES = 2**22
+
+ScenarioSource = Scenario | Mapping[str, Any] | str | os.PathLike[str]
+
+
+def load_scenario(source: ScenarioSource, overrides: Mapping[str, Any] | None = None) -> Scenario:
+    """Read a scenario from a path, the name of a bundled one, or a dictionary with the file's keys.
+
+    ``overrides`` replaces keys by dotted path, such as ``{"run.step_s": 0.001}``.
+    """
+    if isinstance(source, Scenario):
+        return source.with_overrides(overrides) if overrides else source
+    if isinstance(source, Mapping):
+        return build_scenario(source, overrides or {}, "scenario", Path.cwd())
+    name = os.fspath(source)
+    path = _locate(name)
+    with blaming(name):
+        data = _parse(read_text(path, MOST_SCENARIO_BYTES))
+    return build_scenario(data, overrides or {}, name, path.absolute().parent)
+
+
+def bundled_scenarios() -> dict[str, Path]:
+    folder = Path(str(files("idroop_scenarios")))
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def _locate(name: str) -> Path:
+    path, bundled = Path(name), bundled_scenarios()
+    if os.path.exists(path) and not os.path.isdir(path):  # noqa: PTH110, PTH112 (these never raise)
+        return path
+    if name in bundled:
+        return bundled[name]
+    if os.path.isdir(path):  # noqa: PTH112
+        raise InputError(f"{name}: this is a folder; name a scenario file")
+    neighbours = [str(file) for file in sorted(path.parent.glob("*.toml"))]
+    raise InputError(f"{name}: no such file or bundled scenario; {suggest(name, [*neighbours, *bundled])}")
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        data = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        pasted = next((mark for mark in "\u201c\u201d\u2018\u2019\u00a0\u2212" if mark in text), None)
+        hint = f"; it holds the typographic character {pasted!a}, which TOML takes only in text" if pasted else ""
+        raise InputError(f"not valid TOML: {error}{hint}") from None
+    if not data:
+        raise InputError("the file has no keys; start from a bundled scenario (see 'idroop-rt scenarios')")
+    return data

@@ -1,0 +1,52 @@
+"""Replacing scenario keys by dotted path, as ``--set`` does."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from idroop_rt.errors import InputError, blaming
+
+_LISTS = ("machine", "inverter", "event", "check")
+
+
+def apply_overrides(data: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy of ``data`` with the overrides. Without an index, a list's key is set in every entry."""
+    result: dict[str, Any] = _copy(data)
+    for path, value in overrides.items():
+        keys = re.sub(r"\[(\d+)\]", r".\1", path).split(".")
+        if keys[0] in _LISTS:
+            result.setdefault(keys[0], [])
+        with blaming(path):
+            _assign(result, keys, value)
+    return result
+
+
+def _assign(node: Any, keys: list[str], value: Any) -> None:
+    key, rest = keys[0], keys[1:]
+    if isinstance(node, dict):
+        if rest:
+            _assign(node.setdefault(key, {}), rest, value)
+        else:
+            node[key] = _copy(value)
+    elif not isinstance(node, list):
+        raise InputError(f"{node!r} is a value, and has no key '{key}'")
+    elif not node:
+        raise InputError("the scenario has no such entry to change")
+    elif not key.isdecimal():
+        for entry in node:
+            _assign(entry, keys, value)
+    elif int(key) >= len(node):
+        raise InputError(f"there is no entry {key}; they are numbered from 0 to {len(node) - 1}")
+    elif rest:
+        _assign(node[int(key)], rest, value)
+    else:
+        node[int(key)] = _copy(value)
+
+
+def _copy(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _copy(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_copy(item) for item in value]
+    # numpy's numbers, which a loop over an array hands us, are not int or float to a strict model.
+    return value.tolist() if type(value).__module__ == "numpy" else value

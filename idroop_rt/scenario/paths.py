@@ -1,0 +1,31 @@
+"""Making the paths in a scenario absolute, so that it means the same from any folder."""
+
+from pathlib import Path
+from typing import Any
+
+
+def anchor_paths(data: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Rewrite ``data`` in place. Anything malformed is left for validation to name."""
+    grid = data.get("grid")
+    if isinstance(grid, dict) and isinstance(grid.get("network"), str) and Path(grid["network"]).suffix:
+        grid["network"] = absolute(grid["network"], folder)
+    for section in ("inverter", "event"):
+        entries = data.get(section)
+        for entry in entries if isinstance(entries, list) else []:
+            if isinstance(entry, dict) and isinstance(entry.get("controller"), str):
+                entry["controller"] = anchor_controller(entry["controller"], folder)
+    return data
+
+
+def anchor_controller(name: str, folder: Path) -> str:
+    place, colon, class_name = name.rpartition(":")
+    if not colon:
+        return name
+    if place.isidentifier() and (folder / f"{place}.py").is_file():
+        place += ".py"
+    return f"{absolute(place, folder)}:{class_name}" if place.endswith(".py") else name
+
+
+def absolute(path: str, folder: Path) -> str:
+    # A scenario written on Windows may separate folders with backslashes.
+    return str(folder / Path(path.replace("\\", "/")).expanduser())

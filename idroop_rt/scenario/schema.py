@@ -1,0 +1,146 @@
+"""Every scenario key, with its default and its limits."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import tomli_w
+from pydantic import Field, PrivateAttr, model_validator
+
+from idroop_rt.errors import blaming
+from idroop_rt.scenario.events import ControlLaw, Event
+from idroop_rt.scenario.fields import Buses, PositiveSeconds, Seconds, Table
+from idroop_rt.scenario.overrides import apply_overrides
+from idroop_rt.scenario.paths import anchor_paths
+from idroop_rt.scenario.validation import validate
+
+MOST_STEPS = 10**9
+MOST_ENTRIES = 10_000
+
+Gain = Annotated[float, Field(ge=0, le=1e6)]
+Positive = Annotated[float, Field(ge=1e-6, le=1e9)]
+
+
+class GridTable(Table):
+    network: str = "case39"
+    model: Literal["linear"] = "linear"
+    damping: Gain = 0.1
+    governor_r: Positive = 15.0
+    governor_lag_s: Seconds = 0.0
+
+
+class RunTable(Table):
+    duration_s: PositiveSeconds = 20.0
+    step_s: Annotated[float, Field(ge=1e-6, le=60)] = 0.01
+    clock: Literal["lockstep", "realtime"] = "lockstep"
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    speed: Annotated[float, Field(ge=1e-3, le=1e6)] = 1.0
+    catch_up_s: Annotated[float, Field(gt=0, le=60)] = 1.0
+    max_deviation_hz: Positive | None = None
+
+    @model_validator(mode="after")
+    def _bounded_step_count(self) -> Self:
+        if self.step_s > self.duration_s:
+            raise ValueError(f"step_s ({self.step_s:g}) must not exceed duration_s ({self.duration_s:g})")
+        if self.duration_s / self.step_s > MOST_STEPS:
+            raise ValueError(
+                f"duration_s / step_s is over the limit of {MOST_STEPS:,} steps; shorten duration_s or lengthen step_s"
+            )
+        return self
+
+
+class NoiseTable(Table):
+    power: Gain = 0.0
+    frequency: Gain = 0.0
+
+
+class AgentsTable(Table):
+    """``on_failure`` and ``timeout_s`` default by clock. A time-out of 0 is no time-out."""
+
+    on_failure: Literal["continue", "restart", "abort"] | None = None
+    timeout_s: Seconds | None = None
+    join_timeout_s: Seconds = 60.0
+    hold_s: Seconds = 0.5
+    restart_backoff_s: PositiveSeconds = 0.25
+
+
+class MetricsTable(Table):
+    rocof_window_s: Annotated[float, Field(gt=0, le=10)] = 0.5
+    settling_band_percent: Annotated[float, Field(gt=0, lt=100)] = 5.0
+    variance_from_s: Seconds = 0.0
+
+
+class MachineEntry(Table):
+    buses: Buses
+    h_s: Positive | None = None
+    rating_mva: Positive | None = None
+
+
+class InverterEntry(ControlLaw):
+    buses: Buses
+    join_s: Seconds = 0.0
+    sample_s: PositiveSeconds | None = None
+    delay_s: Annotated[float, Field(ge=0, le=60)] = 0.0
+    jitter_s: Annotated[float, Field(ge=0, le=60)] = 0.0
+    loss: Annotated[float, Field(ge=0, le=1)] = 0.0
+
+
+class CheckEntry(Table):
+    metric: str
+    min: float | None = None
+    max: float | None = None
+
+    @model_validator(mode="after")
+    def _can_be_met(self) -> Self:
+        if self.min is None and self.max is None:
+            raise ValueError("needs min, max or both")
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise ValueError(f"min ({self.min:g}) must not exceed max ({self.max:g})")
+        return self
+
+
+class Scenario(Table):
+    """A validated scenario. Its attributes mirror the TOML file; make one with ``load_scenario``."""
+
+    format: Literal[1] = 1
+    description: str = ""
+    grid: GridTable = GridTable()
+    run: RunTable = RunTable()
+    noise: NoiseTable = NoiseTable()
+    agents: AgentsTable = AgentsTable()
+    metrics: MetricsTable = MetricsTable()
+    machine: list[MachineEntry] = Field(default_factory=list, max_length=MOST_ENTRIES)
+    inverter: list[InverterEntry] = Field(default_factory=list, max_length=MOST_ENTRIES)
+    event: list[Event] = Field(default_factory=list, max_length=MOST_ENTRIES)
+    check: list[CheckEntry] = Field(default_factory=list, max_length=MOST_ENTRIES)
+
+    _source: str = PrivateAttr("scenario")
+    _folder: Path = PrivateAttr(default_factory=Path.cwd)
+
+    @property
+    def source(self) -> str:
+        """The file or bundled name that the scenario came from, as messages cite it."""
+        return self._source
+
+    @property
+    def name(self) -> str:
+        return Path(self._source).name.removesuffix(".toml")
+
+    def with_overrides(self, overrides: Mapping[str, Any]) -> "Scenario":
+        """A copy with keys replaced, such as ``{"run.step_s": 0.001, "inverter.0.params.nu": 0.5}``."""
+        return build_scenario(self.to_dict(), overrides, self._source, self._folder)
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.model_dump(exclude_none=True)
+
+    def to_toml(self) -> str:
+        return tomli_w.dumps({key: value for key, value in self.to_dict().items() if value != []})
+
+
+def build_scenario(data: Mapping[str, Any], overrides: Mapping[str, Any], source: str, folder: Path) -> Scenario:
+    """Validate a scenario's data. Relative paths in it start from ``folder``."""
+    with blaming(source):
+        scenario = validate(Scenario, anchor_paths(apply_overrides(data, overrides), folder))
+    scenario._source = source
+    scenario._folder = folder
+    return scenario

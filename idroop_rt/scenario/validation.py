@@ -1,0 +1,98 @@
+"""Turning pydantic's findings into one message that names the key and the mend."""
+
+import re
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, TypeAdapter, ValidationError
+from pydantic_core import ErrorDetails
+
+from idroop_rt.errors import InputError, suggest
+from idroop_rt.scenario.events import AnyEvent, Event
+
+Model = TypeVar("Model", bound=BaseModel)
+
+_EVENTS: dict[str, type[BaseModel]] = {kind.model_fields["kind"].default: kind for kind in get_args(AnyEvent)}
+_BOUNDS = {"gt": "more than", "ge": "at least", "lt": "less than", "le": "at most"}
+_WANTED = {
+    "bool_type": "true or false",
+    "dict_type": "a table, such as { r = 15.0 }",
+    "finite_number": "a finite number",
+    "float_type": "a number",
+    "int_type": "a whole number",
+    "model_attributes_type": "a table",
+    "model_type": "a table, with its name in single brackets",
+    "string_type": "text in quotes",
+}
+
+
+def validate(model: type[Model], data: Any) -> Model:
+    try:
+        return model.model_validate(data)
+    except ValidationError as error:
+        raise InputError(_explain(error, model)) from None
+
+
+def validate_event(data: Any) -> AnyEvent:
+    try:
+        return _EVENT.validate_python(data)
+    except ValidationError as error:
+        raise InputError(_explain(error, None)) from None
+
+
+_EVENT: TypeAdapter[AnyEvent] = TypeAdapter(Event)
+
+
+def _explain(error: ValidationError, model: type[BaseModel] | None) -> str:
+    # A newer format explains every other finding, and a misspelt key explains a missing one.
+    finding = min(error.errors(), key=lambda it: (it["loc"] != ("format",), it["type"] != "extra_forbidden"))
+    key = "".join(
+        f"[{part}]" if isinstance(part, int) else f".{part}" for part in finding["loc"] if part not in _EVENTS
+    ).lstrip(".")
+    return f"{key}: {_problem(finding, model)}" if key else _problem(finding, model)
+
+
+def _problem(finding: ErrorDetails, model: type[BaseModel] | None) -> str:
+    kind, place, context = finding["type"], finding["loc"], finding.get("ctx", {})
+    given = repr(finding["input"])[:80]
+    bound = next((name for name in _BOUNDS if name in context), None)
+    if place == ("format",):
+        return f"this version reads scenario format 1, not {given}; upgrade idroop-rt"
+    if kind == "extra_forbidden":
+        return f"unknown key; {_suggest_key(place, model)}"
+    if kind == "missing":
+        return "this key is required"
+    if kind == "union_tag_not_found":
+        return f"needs a kind, one of {', '.join(_EVENTS)}"
+    if kind == "union_tag_invalid":
+        return f"unknown kind '{context['tag']}'; {suggest(context['tag'], _EVENTS)}"
+    if kind == "literal_error":
+        choices = re.findall("'([^']*)'", context["expected"])
+        return f"{given} is not allowed; {suggest(finding['input'], choices)}"
+    if kind == "list_type":
+        return f"must be a list; write each entry under [[{place[-1]}]]" if len(place) == 1 else "must be a list"
+    if bound:
+        return f"must be {_BOUNDS[bound]} {context[bound]:g}, not {given}"
+    if kind in _WANTED:
+        return f"must be {_WANTED[kind]}, not {given}"
+    return finding["msg"].removeprefix("Value error, ")
+
+
+def _suggest_key(place: tuple[int | str, ...], root: type[BaseModel] | None) -> str:
+    model = root
+    for part in place[:-1]:
+        if isinstance(part, str) and part in _EVENTS:
+            model = _EVENTS[part]
+        elif isinstance(part, str) and model is not None:
+            model = _table_in(model.model_fields[part].annotation)
+    for section, field in root.model_fields.items() if root else ():
+        table = _table_in(field.annotation)
+        if table is not None and table is not model and place[-1] in table.model_fields:
+            return f"did you mean to put it under [{section}]?"
+    return suggest(place[-1], model.model_fields if model else ())
+
+
+def _table_in(annotation: Any) -> type[BaseModel] | None:
+    for candidate in (annotation, *get_args(annotation)):
+        if isinstance(candidate, type) and issubclass(candidate, BaseModel):
+            return candidate
+    return None

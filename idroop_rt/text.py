@@ -1,0 +1,51 @@
+"""Text from outside: reading it however it was saved, and showing it as nothing but text."""
+
+import codecs
+import unicodedata
+from pathlib import Path
+
+from idroop_rt.errors import InputError
+
+# UTF-32 first: its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, most_bytes: int) -> str:
+    """Read a text file in UTF-8, -16 or -32 or Windows-1252, with any kind of line ending."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(most_bytes + 1)
+    except OSError as error:
+        raise InputError(f"cannot read the file: {error.strerror}") from error
+    if len(data) > most_bytes:
+        raise InputError(f"the file is larger than the limit of {most_bytes / 2**20:g} MiB")
+    text = _decode(data).lstrip("\ufeff").rstrip("\x1a")
+    return unicodedata.normalize("NFC", text.replace("\r\n", "\n").replace("\r", "\n"))
+
+
+def _decode(data: bytes) -> str:
+    wide = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
+    head = data[:256]
+    if wide is None and head.count(0) > len(head) // 4:
+        wide = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        return data.decode(wide or "utf-8")
+    except UnicodeDecodeError as error:
+        if wide:
+            raise InputError(f"the file is not valid {wide.upper()} text; save it as UTF-8") from error
+    # Every legacy code page agrees with this one on keys and numbers; only names can differ.
+    return data.decode("cp1252", errors="replace")
+
+
+def plain(value: object, *, keep_lines: bool = False) -> str:
+    """Spell out control characters, so that a name cannot steer a terminal."""
+    kept = "\n" if keep_lines else ""
+    return "".join(
+        character if character.isprintable() or character in kept else ascii(character)[1:-1]
+        for character in str(value)
+    )

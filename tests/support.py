@@ -1,0 +1,76 @@
+"""What the tests share."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+import tomli_w
+
+REFERENCE = Path(__file__).parent / "reference"
+IEEE39 = json.loads((REFERENCE / "ieee39.json").read_text())
+COMMAND = (sys.executable, "-P", "-m", "idroop_rt")
+PAPER_STEP = {"kind": "power_step", "at_s": 1.0, "bus": 30, "p_mw": -50.0}
+
+
+def scenario(controller="idroop", buses="generators", *, params=None, link=None, **tables):
+    """The paper's case as a dictionary: 2 s in lockstep. ``tables`` replace whole tables, but add to ``run``."""
+    inverter = {"buses": buses, "controller": controller, "params": params or {}, **(link or {})}
+    run = {"duration_s": 2.0, **tables.pop("run", {})}
+    return {"run": run, "inverter": [inverter], "event": [PAPER_STEP], **tables}
+
+
+def write_scenario(data, name="case.toml"):
+    Path(name).write_text(tomli_w.dumps(data), encoding="utf-8")
+    return name
+
+
+def cli(*args, status=0, **options):
+    """Run ``idroop-rt ARGS`` to its end, and check its exit status."""
+    done = subprocess.run([*COMMAND, *map(str, args)], capture_output=True, text=True, timeout=150, **options)
+    assert done.returncode == status, f"exit status {done.returncode}\n{done.stdout}\n{done.stderr}"
+    return done
+
+
+def wait_until(condition, timeout_s=60.0):
+    """Return the first true value of ``condition()``."""
+    give_up_s = time.monotonic() + timeout_s
+    while not (value := condition()):
+        assert time.monotonic() < give_up_s, "the condition never came true"
+        time.sleep(0.02)
+    return value
+
+
+def endpoint_of(folder):
+    file = Path(folder, "endpoint")
+    return wait_until(lambda: file.exists() and file.read_text().strip())
+
+
+def logged(folder, kind):
+    """The events of one kind that a run, finished or not, has written so far."""
+    file = Path(folder, "events.jsonl")
+    lines = file.read_text().split("\n")[:-1] if file.exists() else []
+    return [event for event in map(json.loads, lines) if event["kind"] == kind]
+
+
+def is_alive(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def require(available, what):
+    """Skip on a user's machine, but fail in CI, which must have everything."""
+    if not available:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"this test needs {what}")
+
+
+def require_program(name):
+    require(shutil.which(name), f"the program {name}")
+    return shutil.which(name)
