@@ -23,10 +23,9 @@ def suggest(wrong: object, choices: Iterable[object]) -> str:
     from difflib import get_close_matches
 
     names = [str(choice) for choice in choices]
-    close = [name for name in names if name.startswith(f"{wrong}_")] or get_close_matches(
-        str(wrong).lower(), names, n=1
-    )
-    return f"did you mean '{close[0]}'?" if close else list_choices(names)
+    folded, typed = {name.lower(): name for name in names}, str(wrong).lower()
+    close = [name for name in folded if name.startswith(f"{typed}_")] or get_close_matches(typed, folded, n=1)
+    return f"did you mean '{folded[close[0]]}'?" if close else list_choices(names)
 
 
 def list_choices(choices: Iterable[object]) -> str:

@@ -12,10 +12,10 @@ from idroop_rt.errors import InputError
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """An earlier file at ``path`` survives any failure. A device or a pipe is written directly."""
-    direct = path.exists() and not path.is_file()
-    target = path if direct else path.resolve()
-    draft = target if direct else target.with_name(f".{uuid4().hex}.tmp")
     try:
+        direct = path.exists() and not path.is_file()
+        target = path if direct else path.resolve()
+        draft = target if direct else target.with_name(f".{uuid4().hex}.tmp")
         draft.parent.mkdir(parents=True, exist_ok=True)
         try:
             with draft.open("wb") as file:

@@ -2,7 +2,7 @@
 
 import os
 from contextlib import suppress
-from hashlib import sha256
+from hashlib import file_digest, sha256
 from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
@@ -56,4 +56,10 @@ def _fingerprint(source: str, reader: str) -> str:
     code = sorted(file for folder in folders for file in Path(folder).rglob("*.py"))
     for file in [Path(network_module.__file__), *code]:
         digest.update(file.read_bytes())
+    if Path(source).suffix:
+        try:
+            with Path(source).open("rb") as network_file:
+                digest.update(file_digest(network_file, "sha256").digest())
+        except OSError as error:
+            raise InputError(f"cannot read {source}: {error.strerror}") from error
     return digest.hexdigest()

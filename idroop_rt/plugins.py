@@ -6,7 +6,9 @@ import math
 import sys
 import traceback
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cache
+from importlib.util import decode_source
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -14,6 +16,7 @@ from zlib import crc32
 
 from idroop_rt.controller import Controller
 from idroop_rt.errors import InputError, blaming, suggest
+from idroop_rt.text import decode_text
 
 
 @cache
@@ -109,11 +112,19 @@ def _import_file(path: Path) -> ModuleType:
         module = sys.modules[name] = ModuleType(name)
         module.__file__ = str(path)
         try:
-            exec(compile(source, str(path), "exec"), vars(module))
+            exec(compile(_source_text(source), str(path), "exec"), vars(module))
         except BaseException:
             del sys.modules[name]
             raise
     return sys.modules[name]
+
+
+def _source_text(source: bytes) -> str:
+    """By Python's own rules, which honour a coding line, or else as any other text that a user saved."""
+    if b"\0" not in source:
+        with suppress(SyntaxError, UnicodeDecodeError):
+            return decode_source(source)
+    return decode_text(source)
 
 
 def _search_last(folder: Path) -> None:

@@ -1,7 +1,9 @@
 """Text from outside: reading it however it was saved, and showing it as nothing but text."""
 
 import codecs
+import locale
 import unicodedata
+from contextlib import suppress
 from pathlib import Path
 
 from idroop_rt.errors import InputError
@@ -16,7 +18,7 @@ _MARKS = (
 
 
 def read_text(path: Path, most_bytes: int) -> str:
-    """Read a text file in UTF-8, -16 or -32 or Windows-1252, with any kind of line ending."""
+    """Read a text file in UTF-8, -16 or -32, the system's code page or Windows-1252, with any line ending."""
     try:
         with path.open("rb") as file:
             data = file.read(most_bytes + 1)
@@ -24,6 +26,10 @@ def read_text(path: Path, most_bytes: int) -> str:
         raise InputError(f"cannot read the file: {error.strerror}") from error
     if len(data) > most_bytes:
         raise InputError(f"the file is larger than the limit of {most_bytes / 2**20:g} MiB")
+    return decode_text(data)
+
+
+def decode_text(data: bytes) -> str:
     text = _decode(data).lstrip("\ufeff").rstrip("\x1a")
     return unicodedata.normalize("NFC", text.replace("\r\n", "\n").replace("\r", "\n"))
 
@@ -38,6 +44,12 @@ def _decode(data: bytes) -> str:
     except UnicodeDecodeError as error:
         if wide:
             raise InputError(f"the file is not valid {wide.upper()} text; save it as UTF-8") from error
+    salvaged = data.decode("utf-8", errors="replace")
+    stray = salvaged.count("\ufffd")
+    if sum(not character.isascii() for character in salvaged) - stray > 2 * stray:
+        return salvaged  # UTF-8 with a stray byte
+    with suppress(UnicodeDecodeError, LookupError):
+        return data.decode(locale.getencoding())  # on Windows, the code page that its editors save in
     # Every legacy code page agrees with this one on keys and numbers; only names can differ.
     return data.decode("cp1252", errors="replace")
 

@@ -23,6 +23,8 @@ def export(
 
     if csv is None and parquet is None:
         raise InputError("say where to write: --csv FILE, --parquet FILE, or both")
+    if csv == parquet:
+        raise InputError(f"--csv and --parquet both name {csv}; give each a file of its own")
     result = open_run(folder)
     if result.status != "completed":
         say(f"note: {result.summary['reason']}")

@@ -73,6 +73,11 @@ class RunFolder:
         for file in taken:
             file.unlink()
 
+    def owns(self, path: Path) -> bool:
+        """Whether ``path`` is one of the files that make up this run."""
+        real = Path(os.path.realpath(path))
+        return real.parent == self.path.resolve() and any(real.match(pattern) for pattern in _OWN_FILES)
+
     def write_opening(self, summary: dict[str, Any], scenario: Scenario, network: Network, url: str | None) -> None:
         """From here on the folder opens, however the run ends."""
         try:

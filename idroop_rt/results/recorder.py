@@ -114,8 +114,8 @@ class Recorder:
                 self._wake.clear()
                 closing = self._closing
                 self._flush()
-        except OSError as error:
-            self.failure = f"cannot write to {self._folder.path}: {error.strerror or error}"
+        except Exception as error:  # whatever ends this thread must fail the run, or rows are lost unseen
+            self.failure = f"cannot write to {self._folder.path}: {getattr(error, 'strerror', None) or error}"
             self._check_at_row = 0
         finally:
             for segment in self._segments:

@@ -5,6 +5,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from idroop_rt.errors import InputError
 from idroop_rt.results.export import write_csv, write_parquet
 from idroop_rt.results.folder import RunFolder
 from idroop_rt.results.summary import finish_summary
@@ -52,10 +53,15 @@ class Result:
         return pandas.DataFrame(trace.read(columns), columns=columns)
 
     def to_csv(self, path: str | os.PathLike[str], *, all_columns: bool = False) -> None:
-        write_csv(*self._selection(all_columns), Path(path))
+        write_csv(*self._selection(all_columns), self._destination(path))
 
     def to_parquet(self, path: str | os.PathLike[str], *, all_columns: bool = False) -> None:
-        write_parquet(*self._selection(all_columns), Path(path))
+        write_parquet(*self._selection(all_columns), self._destination(path))
+
+    def _destination(self, path: str | os.PathLike[str]) -> Path:
+        if self._folder.owns(Path(path)):
+            raise InputError(f"{path} is part of the run itself; choose another name")
+        return Path(path)
 
     def _selection(self, all_columns: bool) -> tuple[Trace, list[str]]:
         trace = trace_of(self)
@@ -73,7 +79,7 @@ def trace_of(result: Result) -> Trace:
 
 def open_run(path: str | os.PathLike[str]) -> Result:
     """Open a run folder. If the run never finished, its metrics are those of the rows that reached the disk."""
-    folder = RunFolder(Path(path))
+    folder = RunFolder(Path(path).absolute())
     result = Result(folder, folder.read_summary())
     if not result.summary["finished"]:
         result.summary = finish_summary(folder, result.scenario, result.summary)

@@ -51,6 +51,8 @@ def _plain_data(value: Any) -> Any:
         raise ValueError(f"must hold numbers, text, true or false, or lists of them, not {value!r}")
     if isinstance(value, float) and not math.isfinite(value):
         raise ValueError(f"must hold finite numbers, not {value}")
+    if isinstance(value, int) and not -(2**63) <= value < 2**63:
+        raise ValueError("must hold whole numbers that fit in 64 bits; write a larger one as 1e20")
     return value
 
 

@@ -1,8 +1,10 @@
 """Reading a scenario from a file, a bundled name or a dictionary."""
 
 import os
+import re
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -45,7 +47,9 @@ def _locate(name: str) -> Path:
         return bundled[name]
     if os.path.isdir(path):  # noqa: PTH112
         raise InputError(f"{name}: this is a folder; name a scenario file")
-    neighbours = [str(file) for file in sorted(path.parent.glob("*.toml"))]
+    neighbours = []
+    with suppress(OSError, ValueError):
+        neighbours = [str(file) for file in sorted(path.parent.glob("*.toml"))]
     raise InputError(f"{name}: no such file or bundled scenario; {suggest(name, [*neighbours, *bundled])}")
 
 
@@ -55,6 +59,10 @@ def _parse(text: str) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         pasted = next((mark for mark in "\u201c\u201d\u2018\u2019\u00a0\u2212" if mark in text), None)
         hint = f"; it holds the typographic character {pasted!a}, which TOML takes only in text" if pasted else ""
+        if "\\" in text and any(word in str(error) for word in ("escape", "hex value")):
+            hint = "; write a Windows path with / or in single quotes"
+            if re.search(r"[^\x00-\x7f]\\", text):  # in Shift JIS or Big5, a character's second byte may be a backslash
+                hint += ", and save the file as UTF-8"
         raise InputError(f"not valid TOML: {error}{hint}") from None
     if not data:
         raise InputError("the file has no keys; start from a bundled scenario (see 'idroop-rt scenarios')")

@@ -1,5 +1,6 @@
 """Making the paths in a scenario absolute, so that it means the same from any folder."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +22,11 @@ def anchor_controller(name: str, folder: Path) -> str:
     place, colon, class_name = name.rpartition(":")
     if not colon:
         return name
-    if place.isidentifier() and (folder / f"{place}.py").is_file():
+    if place.isidentifier() and os.path.isfile(folder / f"{place}.py"):  # noqa: PTH113 (never raises)
         place += ".py"
     return f"{absolute(place, folder)}:{class_name}" if place.endswith(".py") else name
 
 
 def absolute(path: str, folder: Path) -> str:
     # A scenario written on Windows may separate folders with backslashes.
-    return str(folder / Path(path.replace("\\", "/")).expanduser())
+    return str(folder / os.path.expanduser(path.replace("\\", "/")))  # noqa: PTH111 (never raises)

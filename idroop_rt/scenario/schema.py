@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import tomli_w
-from pydantic import Field, PrivateAttr, model_validator
+from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from idroop_rt.errors import blaming
 from idroop_rt.scenario.events import ControlLaw, Event
@@ -27,6 +27,13 @@ class GridTable(Table):
     damping: Gain = 0.1
     governor_r: Positive = 15.0
     governor_lag_s: Seconds = 0.0
+
+    @field_validator("governor_lag_s")
+    @classmethod
+    def _lag_can_be_resolved(cls, lag_s: float) -> float:
+        if 0 < lag_s < 1e-6:  # the matrix exponential loses the slow modes beside so fast a one
+            raise ValueError(f"must be 0, for no lag, or at least 1e-06, not {lag_s:g}")
+        return lag_s
 
 
 class RunTable(Table):

@@ -45,9 +45,11 @@ _EVENT: TypeAdapter[AnyEvent] = TypeAdapter(Event)
 def _explain(error: ValidationError, model: type[BaseModel] | None) -> str:
     # A newer format explains every other finding, and a misspelt key explains a missing one.
     finding = min(error.errors(), key=lambda it: (it["loc"] != ("format",), it["type"] != "extra_forbidden"))
-    key = "".join(
-        f"[{part}]" if isinstance(part, int) else f".{part}" for part in finding["loc"] if part not in _EVENTS
-    ).lstrip(".")
+    parts = list(finding["loc"])
+    if model is None or parts[:1] == ["event"]:
+        kind_at = 0 if model is None else 2  # pydantic puts an event's kind among the keys
+        del parts[kind_at : kind_at + 1]
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in parts).lstrip(".")
     return f"{key}: {_problem(finding, model)}" if key else _problem(finding, model)
 
 
@@ -70,6 +72,8 @@ def _problem(finding: ErrorDetails, model: type[BaseModel] | None) -> str:
         return f"{given} is not allowed; {suggest(finding['input'], choices)}"
     if kind == "list_type":
         return f"must be a list; write each entry under [[{place[-1]}]]" if len(place) == 1 else "must be a list"
+    if kind == "too_long":
+        return f"has {context['actual_length']:,} entries, over the limit of {context['max_length']:,}"
     if bound:
         return f"must be {_BOUNDS[bound]} {context[bound]:g}, not {given}"
     if kind in _WANTED:
@@ -87,7 +91,10 @@ def _suggest_key(place: tuple[int | str, ...], root: type[BaseModel] | None) -> 
     for section, field in root.model_fields.items() if root else ():
         table = _table_in(field.annotation)
         if table is not None and table is not model and place[-1] in table.model_fields:
-            return f"did you mean to put it under [{section}]?"
+            heading = f"[{section}]" if table is field.annotation else f"[[{section}]]"
+            return f"did you mean to put it under {heading}?"
+    if root and len(place) == 1 and place[0] in _EVENTS:
+        return f'did you mean [[event]] with kind = "{place[0]}"?'
     return suggest(place[-1], model.model_fields if model else ())
 
 
