@@ -1,0 +1,53 @@
+"""The cache of networks may save time, but never changes an answer."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+from idroop_rt import InputError, networks
+from idroop_rt.networks import load_network
+
+
+@pytest.fixture
+def reads(monkeypatch):
+    """A reader of files that hold a nominal frequency, and the list of its calls."""
+    case39, calls = load_network("case39"), []
+
+    def read(source):
+        calls.append(source)
+        return replace(case39, f_nominal_hz=float(Path(source).read_text()))
+
+    monkeypatch.setenv("IDROOP_RT_CACHE", "cache")
+    monkeypatch.setattr(networks, "registered", lambda group: {"hz": "support:read"})
+    monkeypatch.setattr("support.read", read, raising=False)
+    Path("grid.hz").write_text("50")
+    return calls
+
+
+def test_a_network_is_read_once_until_its_file_changes(reads):
+    assert [load_network("grid.hz").f_nominal_hz for _ in range(2)] == [50, 50]
+    assert len(reads) == 1
+    Path("grid.hz").write_text("60")
+    assert load_network("grid.hz").f_nominal_hz == 60
+    Path("grid.hz").unlink()
+    with pytest.raises(InputError, match=r"cannot read grid\.hz"):
+        load_network("grid.hz")
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda data: b"", lambda data: data[:-200], lambda data: data[:500] + b"\xff" * 8 + data[508:]],
+    ids=["empty", "cut", "altered"],
+)
+def test_a_damaged_entry_is_rebuilt(reads, damage):
+    load_network("grid.hz")
+    (entry,) = Path("cache").iterdir()
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert [load_network("grid.hz").f_nominal_hz for _ in range(2)] == [50, 50]
+    assert len(reads) == 2
+
+
+def test_a_cache_that_cannot_be_written_only_costs_time(reads):
+    Path("cache").write_text("a file is in the way")
+    assert load_network("grid.hz").f_nominal_hz == 50
