@@ -17,7 +17,7 @@ from idroop_rt.cli.options import (
     read_scenario,
 )
 from idroop_rt.cli.summary import conclude
-from idroop_rt.cli.terminal import ProgressLine, say
+from idroop_rt.cli.terminal import ProgressLine, prints_to_stderr, say
 
 if TYPE_CHECKING:
     from idroop_rt.plan import Plan
@@ -40,7 +40,8 @@ def run(
     """Start the grid and one process for each agent, run, and report."""
     from idroop_rt.plan import make_plan
 
-    plan = make_plan(read_scenario(scenario, set_))
+    with prints_to_stderr():
+        plan = make_plan(read_scenario(scenario, set_))
     _execute(plan, out, figure, json, overwrite=overwrite, in_process=in_process, bind=bind)
 
 
@@ -56,7 +57,8 @@ def serve(
     """Run the grid alone. Every agent connects from outside."""
     from idroop_rt.plan import make_plan
 
-    plan = make_plan(read_scenario(scenario, set_), launching=False)
+    with prints_to_stderr():
+        plan = make_plan(read_scenario(scenario, set_), launching=False)
     _execute(plan, out, figure, json, overwrite=overwrite, bind=bind, launch=False)
 
 
@@ -64,7 +66,7 @@ def _execute(plan: "Plan", out: Path | None, figure: bool, as_json: bool, **opti
     from idroop_rt.runtime.session import Options, Session
 
     progress = ProgressLine()
-    with output_folder(out, plan.scenario.name) as folder:
+    with output_folder(out, plan.scenario.name) as folder, prints_to_stderr():
         session = Session(plan, Options(out=folder, on_progress=partial(show_progress, progress), **options))
         if session.url:
             say(f"listening on {session.url}; recording to {folder}")

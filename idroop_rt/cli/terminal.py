@@ -5,6 +5,7 @@ import shutil
 import sys
 import threading
 import time
+from contextlib import AbstractContextManager, redirect_stdout
 
 from idroop_rt.text import plain
 
@@ -29,6 +30,11 @@ def _write(text: str) -> None:
 
 def say(message: str) -> None:
     _write(plain(message, keep_lines=True) + "\n")
+
+
+def prints_to_stderr() -> AbstractContextManager[object]:
+    """Wrap whatever runs a user's code, so that standard output holds only results."""
+    return redirect_stdout(sys.stderr)
 
 
 class TerminalHandler(logging.Handler):

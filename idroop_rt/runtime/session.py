@@ -1,7 +1,6 @@
 """One run from start to finish: putting the parts together, and taking them apart whatever happens."""
 
 import os
-import shlex
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -23,6 +22,7 @@ from idroop_rt.runtime.clock import Clock, LockstepClock, RealTimeClock
 from idroop_rt.runtime.engine import Engine, SetpointSource
 from idroop_rt.runtime.fleet import Fleet
 from idroop_rt.runtime.herald import LOGGER, Herald
+from idroop_rt.runtime.invitation import agent_command
 from idroop_rt.runtime.launcher import Launcher
 from idroop_rt.runtime.local_agents import LocalAgents
 from idroop_rt.runtime.plant import Diverged, Plant
@@ -144,17 +144,7 @@ class Session:
         for note in self.plan.notes:
             LOGGER.warning("%s", note)
         for bus, law in self.outside_laws():
-            params = [f"--param={key}={value!r}" for key, value in law.params.items()]
-            words = [
-                "--connect",
-                str(self.url),
-                "--bus",
-                str(bus),
-                "--controller",
-                law.controller or "NAME",
-                *params,
-            ]
-            LOGGER.warning("bus %s takes an outside agent: idroop-rt agent %s", bus, shlex.join(words))
+            LOGGER.warning("bus %s takes an outside agent: %s", bus, agent_command(str(self.url), bus, law))
         self.source.start()
         self._first_step_s = self._last_step_s = time.perf_counter()
 
