@@ -1,0 +1,138 @@
+"""The server's and the agent's state machines, joined in memory."""
+
+from collections import defaultdict, deque
+
+import msgpack
+import pytest
+
+from idroop_rt import Controller
+from idroop_rt.protocol.agent import AgentProtocol, Assignment
+from idroop_rt.protocol.seats import AgentStats, Rights, Round, Seat
+from idroop_rt.protocol.server import ServerProtocol
+
+SITE = {"sample_s": 0.01, "f_nominal_hz": 60.0, "base_mva": 100.0}
+HELLO = {"type": "hello", "protocol": 1, "bus": 30}
+RIGHTS = Rights()
+
+
+class Gain(Controller):
+    stopped = False
+
+    def update(self, t_s, f_hz):
+        return self.site.bus / (f_hz - 59.0)
+
+    def stop(self):
+        self.stopped = True
+
+
+class Wire:
+    def __init__(self):
+        self.down, self.up, self.agents = defaultdict(deque), deque(), {}
+        self.server = ServerProtocol(lambda address, frame: self.down[address].append(frame) or True)
+        self.seats = {bus: Seat(bus, {"bus": bus, **SITE}, AgentStats()) for bus in (30, 31)}
+        for seat in self.seats.values():
+            self.server.open_seat(seat)
+
+    def join(self, address, *buses):
+        agent = self.agents[address] = AgentProtocol(lambda frame: self.up.append((address, frame)))
+        for bus in buses:
+            agent.hello(Assignment(bus, "gain"), Gain())
+        self.settle()
+        return agent
+
+    def ask(self, step, f_hz):
+        asked = Round(step, [0, 1])
+        for index, seat in enumerate(self.seats.values()):
+            self.server.ask(seat, asked, index, step * 0.01, f_hz, 0.0, False)
+        self.server.flush(0.0)
+        return asked
+
+    def settle(self):
+        while self.up or any(self.down[address] for address in self.agents):
+            while self.up:
+                self.server.receive(*self.up.popleft(), RIGHTS, 0.002)
+            for address, agent in self.agents.items():
+                while self.down[address]:
+                    agent.receive(self.down[address].popleft())
+
+    def say(self, message):
+        """Speak as a hand-written agent, and return all that it has been sent since."""
+        self.server.receive(b"raw", message if isinstance(message, bytes) else msgpack.packb(message), RIGHTS, 0.0)
+        return [msgpack.unpackb(frame) for frame in self.down.pop(b"raw", ())]
+
+
+@pytest.fixture
+def wire():
+    return Wire()
+
+
+@pytest.mark.parametrize("groups", [[(30,), (31,)], [(30, 31)]])
+def test_a_whole_conversation(wire, groups):
+    agents = [wire.join(bytes(buses), *buses) for buses in groups]
+    controllers = [controller for agent in agents for controller in agent.running.values()]
+    assert [notice.kind for notice in wire.server.notices] == ["joined", "joined"]
+    asked = wire.ask(0, 59.5)
+    assert asked.missing == 2
+    wire.settle()
+    assert (asked.missing, asked.answers) == (0, [60.0, 62.0])
+    assert wire.seats[30].stats.round_trips.percentile_ms(100) == 2.0
+    for seat in wire.seats.values():
+        wire.server.close_seat(seat, "done", 0.0)
+    wire.settle()
+    assert [ending.code for agent in agents for ending in agent.endings.values()] == ["finished"] * 2
+    assert [controller.stopped for controller in controllers] == [True, True]
+    assert not wire.server.refused
+
+
+def test_a_plain_agent_sees_exactly_the_fixed_messages(wire):
+    assert wire.say(HELLO | {"unknown": [1], 7: 8}) == [{"type": "welcome", "protocol": 1, "bus": 30, **SITE}]
+    asked = wire.ask(4, 59.5)
+    sent = wire.say({"type": "setpoint", "step": 4, "p_mw": 3})
+    assert sent == [{"type": "measurement", "step": 4, "t_s": 0.04, "f_hz": 59.5}]
+    assert asked.answers == [3.0, None]
+
+
+def test_a_late_answer_is_counted_and_not_used(wire):
+    wire.join(b"a", 30)
+    asked = wire.ask(0, 59.5)
+    asked.closed = True
+    wire.settle()
+    assert (asked.answers, wire.seats[30].stats.late) == ([None, None], 1)
+
+
+def test_a_crash_frees_the_seat_and_ends_the_wait(wire):
+    agent = wire.join(b"a", 30)
+    asked = wire.ask(0, 59.0)
+    wire.settle()
+    notice = wire.server.notices[-1]
+    assert (asked.missing, notice.kind, agent.endings[30].code) == (0, "lost", "crashed")
+    assert "ZeroDivisionError" in notice.reason
+    assert 30 in wire.join(b"b", 30).running
+
+
+def test_a_refused_agent_learns_why(wire):
+    first = wire.join(b"a", 30)
+    assert wire.join(b"b", 30).endings[30].code == "bus_taken"
+    assert wire.join(b"c", 5).endings[5].code == "unknown_bus"
+    assert 30 in first.running
+
+
+@pytest.mark.parametrize(
+    ("message", "code"),
+    [
+        (b"\xc1", "malformed"),
+        ([1], "malformed"),
+        (HELLO | {"protocol": 2}, "bad_version"),
+        (HELLO | {"bus": 31}, "wrong_bus"),
+        ({"type": "dance"}, "unknown_type"),
+        ({"type": "setpoint", "step": 0, "p_mw": float("nan")}, "bad_setpoint"),
+        ({"type": "setpoint", "step": 0, "p_mw": True}, "bad_setpoint"),
+        ({"type": "setpoint", "step": 9, "p_mw": 1.0}, "unexpected_step"),
+    ],
+)
+def test_a_bad_message_gets_an_error_and_changes_nothing(wire, message, code):
+    wire.say(HELLO)
+    asked = wire.ask(0, 59.5)
+    assert wire.say(message)[-1]["code"] == code
+    assert wire.say({"type": "setpoint", "step": 0, "p_mw": 1.5}) == []
+    assert asked.answers[0] == 1.5
