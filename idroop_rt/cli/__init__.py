@@ -10,18 +10,19 @@ from idroop_rt.cli import agent, results, running, scenarios
 from idroop_rt.cli.terminal import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INTERRUPTED, TerminalHandler, say
 from idroop_rt.errors import IdroopError, InputError
 
-_COMMANDS: dict[str, list[Callable[..., None]]] = {
-    "Run": [running.run, scenarios.scenarios],
-    "Results": [results.export],
-    "Agents by hand": [running.serve, agent.agent],
-}
-
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode="markdown"
 )
-for _panel, _commands in _COMMANDS.items():
-    for _command in _commands:
-        app.command(rich_help_panel=_panel)(_command)
+
+
+def _add_panel(title: str, *commands: Callable[..., None]) -> None:
+    for command in commands:
+        app.command(rich_help_panel=title)(command)
+
+
+_add_panel("Run", running.run, scenarios.scenarios)
+_add_panel("Results", results.export)
+_add_panel("Agents by hand", running.serve, agent.agent)
 
 
 def _show_version(wanted: bool) -> None:
