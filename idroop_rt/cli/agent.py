@@ -1,35 +1,46 @@
-"""``agent``."""
+"""``agent``. It is parsed by argparse, because Typer alone would double the size of the process."""
 
-from typing import Annotated
+import argparse
+import signal
+from collections.abc import Sequence
 
-import typer
-
+from idroop_rt.agent.session import run_agent
 from idroop_rt.assignments import parse_assignments
 from idroop_rt.buses import bus_label
-from idroop_rt.cli.options import Param
 from idroop_rt.cli.terminal import say
+from idroop_rt.net.dealer import Target
+from idroop_rt.protocol.agent import Assignment
+
+_MOST_WAIT_S = 1e6
 
 
-def agent(
-    connect: Annotated[str, typer.Option(metavar="URL", help="The server's address.")],
-    bus: Annotated[str, typer.Option(help="The bus to control.")],
-    controller: Annotated[str, typer.Option(help="A name such as idroop, or file.py:Class, or module:Class.")],
-    param: Param = None,
-    wait_s: Annotated[float, typer.Option(min=0, max=1e6, help="How long to wait for a server; 0 for ever.")] = 60.0,
-    timeout_s: Annotated[
-        float,
-        typer.Option(min=0, max=1e6, help="A server that is silent this long counts as dead; 0 for never."),
-    ] = 5.0,
-    reconnect: Annotated[bool, typer.Option("--reconnect", help="If the server is lost, connect again.")] = False,
-) -> None:
-    """Run one controller against a server, which may start before or after it."""
-    import signal
+def seconds(text: str) -> float:
+    if not 0 <= float(text) <= _MOST_WAIT_S:
+        raise argparse.ArgumentTypeError(f"must be from 0 to {_MOST_WAIT_S:g}, not {text}")
+    return float(text)
 
-    from idroop_rt.agent.session import run_agent
-    from idroop_rt.net.dealer import Target
-    from idroop_rt.protocol.agent import Assignment
 
-    assignment = Assignment(bus_label(bus), controller, parse_assignments(param or [], "--param"))
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="idroop-rt agent",
+        description="Run one controller against a server, which may start before or after it.",
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("--connect", required=True, metavar="URL", help="the server's address")
+    add("--bus", required=True, help="the bus to control")
+    add("--controller", required=True, help="a name such as idroop, or file.py:Class, or module:Class")
+    add("--param", action="append", default=[], metavar="KEY=VALUE", help="a controller parameter; repeatable")
+    add("--wait-s", type=seconds, default=60.0, help="how long to wait for a server (default 60; 0 for ever)")
+    add("--timeout-s", type=seconds, default=5.0, help="a server silent this long is dead (default 5; 0 for never)")
+    add("--reconnect", action="store_true", help="if the server is lost, connect again")
+    return parser
+
+
+def agent_main(words: Sequence[str]) -> None:
+    given = _parser().parse_args(words)
+    assignment = Assignment(bus_label(given.bus), given.controller, parse_assignments(given.param, "--param"))
     for number in (signal.SIGINT, signal.SIGTERM):  # either way the server gets a goodbye
         signal.signal(number, signal.default_int_handler)
-    run_agent(Target(connect, timeout_s), assignment, wait_s=wait_s, reconnect=reconnect, say=say)
+    target = Target(given.connect, given.timeout_s)
+    run_agent(target, assignment, wait_s=given.wait_s, reconnect=given.reconnect, say=say)

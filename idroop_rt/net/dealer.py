@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Self
 
 import zmq
-from zmq.utils.monitor import recv_monitor_message
 
 from idroop_rt.errors import InputError, RunError
 from idroop_rt.net.endpoints import check_url
+from idroop_rt.net.monitor import pending_events
 
 POLL_S = 0.2
 MOST_FRAME_BYTES = 2**22
@@ -71,7 +71,7 @@ class Dealer:
         if self._socket.poll(0):  # a goodbye that came just before the closing
             return self._socket.recv()
         self._linger_ms = 0
-        if recv_monitor_message(self._monitor)["event"] & _REFUSALS:
+        if any(event & _REFUSALS for event, _ in pending_events(self._monitor)):
             raise RunError(f"the server at {self._url} refused the connection")
         raise ConnectionLost(f"lost the connection to the server at {self._url}")
 

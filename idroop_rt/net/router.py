@@ -6,10 +6,10 @@ from contextlib import suppress
 from pathlib import Path
 
 import zmq
-from zmq.utils.monitor import recv_monitor_message
 
 from idroop_rt.errors import InputError
 from idroop_rt.net.endpoints import check_url, refuse_occupied_path
+from idroop_rt.net.monitor import pending_events
 from idroop_rt.protocol.messages import MOST_MESSAGE_BYTES
 from idroop_rt.protocol.seats import Rights
 
@@ -93,8 +93,7 @@ class Router:
             self._socket.poll(int(timeout_s * 1000))
 
     def notice_closed_connections(self) -> None:
-        while self._monitor.poll(0):
-            closed = int(recv_monitor_message(self._monitor)["value"])
+        for _, closed in pending_events(self._monitor):
             for address in [address for address, fd in self._descriptors.items() if fd == closed]:
                 del self._descriptors[address]
                 self.on_closed(address)

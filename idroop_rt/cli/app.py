@@ -1,0 +1,44 @@
+"""The commands, grouped as ``--help`` shows them. Each imports what it needs only when it runs."""
+
+from collections.abc import Callable
+
+import typer
+
+from idroop_rt.cli import results, running, scenarios
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode="markdown"
+)
+
+
+def agent() -> None:
+    """Run one controller against a server, which may start before or after it."""
+    # Here only to be listed: ``main`` handles this command before Typer is imported.
+
+
+def _add_panel(title: str, *commands: Callable[..., None]) -> None:
+    for command in commands:
+        app.command(rich_help_panel=title)(command)
+
+
+_add_panel("Run", running.run, scenarios.scenarios)
+_add_panel("Results", results.export)
+_add_panel("Agents by hand", running.serve, agent)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"idroop-rt {version('idroop-rt')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _overview(
+    version: bool = typer.Option(False, "--version", callback=_show_version, is_eager=True, help="Show the version."),
+) -> None:
+    """Test inverter frequency control against a simulated grid, one process for each controller.
+
+    Start with: idroop-rt run ieee39-idroop
+    """
