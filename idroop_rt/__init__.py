@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from idroop_rt.analysis.prediction import analyze
     from idroop_rt.controller import Controller, Site, TransferFunction
     from idroop_rt.errors import IdroopError, InputError, RunError
     from idroop_rt.results.result import Result, open_run
@@ -25,6 +26,7 @@ __all__ = [
     "Simulation",
     "Site",
     "TransferFunction",
+    "analyze",
     "load_scenario",
     "open_run",
     "run",
@@ -42,6 +44,7 @@ _HOMES = {
     "Simulation": "runtime.simulation",
     "Site": "controller",
     "TransferFunction": "controller",
+    "analyze": "analysis.prediction",
     "load_scenario": "scenario.load",
     "open_run": "results.result",
     "run": "runtime.simulation",

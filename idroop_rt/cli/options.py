@@ -13,6 +13,7 @@ from idroop_rt.assignments import parse_assignments
 from idroop_rt.errors import InputError
 
 if TYPE_CHECKING:
+    from idroop_rt.net.dealer import Target
     from idroop_rt.scenario.schema import Scenario
 
 ScenarioArgument = Annotated[str, typer.Argument(help="A TOML file, or the name of a bundled scenario.")]
@@ -30,6 +31,14 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of a tabl
 Param = Annotated[
     list[str] | None, typer.Option("--param", metavar="KEY=VALUE", help="A controller parameter. Repeatable.")
 ]
+Connect = Annotated[str, typer.Option(metavar="URL|DIR", help="The server's address, or its run folder.")]
+
+
+def server_target(connect: str) -> "Target":
+    from idroop_rt.net.commands import server_url
+    from idroop_rt.net.dealer import Target
+
+    return Target(server_url(connect))
 
 
 def read_scenario(source: str, assignments: list[str] | None) -> "Scenario":

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from idroop_rt.runtime.session import Session
 
 _BIND_HELP = "Where the server listens: tcp://127.0.0.1:PORT (* for a free one) or ipc://PATH."
+AllowCode = Annotated[bool, typer.Option("--allow-code", help="Let ctl deploy any file.py:Class or module:Class.")]
 Figure = Annotated[bool, typer.Option(help="Save figure.png in the run folder.")]
 
 
@@ -33,16 +34,20 @@ def run(
     set_: Set = None,
     in_process: InProcess = False,
     bind: Annotated[str | None, typer.Option(metavar="URL", help=f"{_BIND_HELP} Default: a private address.")] = None,
+    allow_code: AllowCode = False,
     overwrite: Overwrite = False,
     figure: Figure = True,
     json: Json = False,
 ) -> None:
     """Start the grid and one process for each agent, run, and report."""
+    from idroop_rt.analysis.warning import instability_warning
     from idroop_rt.plan import make_plan
 
     with prints_to_stderr():
         plan = make_plan(read_scenario(scenario, set_))
-    _execute(plan, out, figure, json, overwrite=overwrite, in_process=in_process, bind=bind)
+        if warning := instability_warning(plan):
+            say(f"warning: {warning}")
+    _execute(plan, out, figure, json, overwrite=overwrite, in_process=in_process, bind=bind, allow_code=allow_code)
 
 
 def serve(
@@ -50,6 +55,7 @@ def serve(
     bind: Annotated[str, typer.Option(metavar="URL", help=_BIND_HELP)],
     out: Out = None,
     set_: Set = None,
+    allow_code: AllowCode = False,
     overwrite: Overwrite = False,
     figure: Figure = True,
     json: Json = False,
@@ -59,7 +65,7 @@ def serve(
 
     with prints_to_stderr():
         plan = make_plan(read_scenario(scenario, set_), launching=False)
-    _execute(plan, out, figure, json, overwrite=overwrite, bind=bind, launch=False)
+    _execute(plan, out, figure, json, overwrite=overwrite, bind=bind, launch=False, allow_code=allow_code)
 
 
 def _execute(plan: "Plan", out: Path | None, figure: bool, as_json: bool, **options: Any) -> None:

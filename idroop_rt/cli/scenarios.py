@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from idroop_rt.cli.summary import print_rows
+from idroop_rt.cli.tables import print_rows
 from idroop_rt.errors import InputError, suggest
 
 

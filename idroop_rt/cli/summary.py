@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
+from idroop_rt.cli.tables import print_rows
 from idroop_rt.cli.terminal import EXIT_FAILED, EXIT_INTERRUPTED, say
 from idroop_rt.errors import InputError
-from idroop_rt.text import plain
 
 if TYPE_CHECKING:
     from idroop_rt.results.result import Result
@@ -34,12 +34,6 @@ def conclude(result: "Result", folder: Path, *, figure: bool, as_json: bool) -> 
         print_rows(rows)
     if not result.ok:
         raise typer.Exit(EXIT_INTERRUPTED if result.status == "interrupted" else EXIT_FAILED)
-
-
-def print_rows(rows: list[tuple[str, str]]) -> None:
-    width = max(len(label) for label, _ in rows)
-    for label, text in rows:
-        print(f"{label:<{width}}  {plain(text)}")
 
 
 def summary_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:

@@ -50,7 +50,7 @@ class Fleet:
         self._faults = Faults(agents, self._links, self._duties, self._policy.lockstep)
         self._live: set[Duty] = set()
         self._standby: dict[int, Duty] = {}  # by the id of the event that will deploy it
-        self._on_ready: dict[Duty, Callable[[], None]] = {}
+        self._on_ready: dict[Duty, Callable[[str | None], None]] = {}
         self._started_at: dict[Duty, int] = {}
         self._failed: dict[Duty, Report] = {}
         self._unhandled: set[Duty] = set()
@@ -101,8 +101,8 @@ class Fleet:
         self._live.add(duty)
         return duty
 
-    def prepare_deployment(self, event: Deploy, on_ready: Callable[[], None]) -> None:
-        """Start an agent that no schedule foresaw. The bus stays as it is until that agent is ready."""
+    def prepare_deployment(self, event: Deploy, on_ready: Callable[[str | None], None]) -> None:
+        """Start an agent that no schedule foresaw. ``on_ready`` gets None, or why it never will be."""
         duty = self._standby[id(event)] = self._new_duty(self._plant.slots[event.bus], event)
         self._on_ready[duty] = on_ready
         self._agents.prepare([duty])
@@ -171,7 +171,7 @@ class Fleet:
                     self._log("agent_recovered", bus=duty.site.bus)
                 self._unhandled.discard(duty)
                 if duty in self._on_ready:
-                    self._on_ready.pop(duty)()
+                    self._on_ready.pop(duty)(None)
                 elif report.kind == "joined" and self._duties.get(duty.slot) is duty:
                     self._start_serving(duty)
 
@@ -184,7 +184,8 @@ class Fleet:
         self._log("agent_failed", bus=duty.site.bus, reason=report.reason, **traceback)
         self._failed[duty] = report
         self._unhandled.add(duty)
-        if self._on_ready.pop(duty, None):
+        if duty in self._on_ready:
+            self._on_ready.pop(duty)(f"{report.reason}\n{report.traceback[-400:]}".strip())
             self._standby = {key: other for key, other in self._standby.items() if other is not duty}
             self._retire(duty, "the deployment was abandoned")
 

@@ -19,6 +19,7 @@ from idroop_rt.results.recorder import Recorder
 from idroop_rt.results.result import Result
 from idroop_rt.results.summary import check_metric_names, finish_summary, opening_summary
 from idroop_rt.runtime.clock import Clock, LockstepClock, RealTimeClock
+from idroop_rt.runtime.control import Control
 from idroop_rt.runtime.engine import Engine, SetpointSource
 from idroop_rt.runtime.fleet import Fleet
 from idroop_rt.runtime.herald import LOGGER, Herald
@@ -44,6 +45,7 @@ class Options:
     in_process: bool = False
     bind: str | None = None
     launch: bool = True
+    allow_code: bool = False
     on_progress: Callable[["Session"], None] | None = None
 
 
@@ -82,6 +84,9 @@ class Session:
         self._recorder = Recorder(self.folder, rows_per_s)
         self._parts.callback(self._recorder.close)
         self.engine = Engine(plan, self.plant, self.source, self._clock, self._recorder, self.log)
+        if self._remote and isinstance(self.source, Fleet):
+            parts = (self._remote.protocol, plan, self.plant, self.source, self.engine)
+            Control(*parts, stop=self.stop, allow_code=self.options.allow_code)
         self._herald = Herald(lambda: self.options.on_progress(self) if self.options.on_progress else None)
         self._parts.callback(self._herald.close)
 
@@ -128,6 +133,10 @@ class Session:
     def _on_slip(self, slip_s: float) -> None:
         self.clock_slips += 1
         self.log("clock_slip", slip_s=slip_s)
+
+    def stop(self, reason: str) -> None:
+        """End the run at its next safe point."""
+        self.stop_reason = reason
 
     def _check_stop(self) -> None:
         if self.stop_reason is not None:

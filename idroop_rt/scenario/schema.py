@@ -26,6 +26,7 @@ class GridTable(Table):
     model: Literal["linear"] = "linear"
     damping: Gain = 0.1
     governor_r: Positive = 15.0
+    governor_cost: Positive | None = None
     governor_lag_s: Seconds = 0.0
 
     @field_validator("governor_lag_s")
@@ -86,6 +87,7 @@ class MachineEntry(Table):
 class InverterEntry(ControlLaw):
     buses: Buses
     join_s: Seconds = 0.0
+    cost: Positive | None = None
     sample_s: PositiveSeconds | None = None
     delay_s: Annotated[float, Field(ge=0, le=60)] = 0.0
     jitter_s: Annotated[float, Field(ge=0, le=60)] = 0.0

@@ -1,0 +1,27 @@
+"""The local stability test, which needs nothing from any other bus."""
+
+from idroop_rt.analysis.laws import Ratio
+
+
+def certificate_objection(law: Ratio, damping: float, inertia: float) -> str | None:
+    """Why the law is not certified, or None if it is. The test is sufficient only.
+
+    ``damping`` is D + 1/Rᵍ and ``inertia`` is M, at the same bus. Both are 0 where there is no machine.
+    Any first-order law is iDroop for some nu, delta and r.
+    """
+    model, gain = law.realisation, law.droop_gain
+    if model.order > 1 or (model.order and model.e):
+        return "the test covers laws of first order only"
+    if model.e and inertia - model.e <= 0:
+        return "M + mv is not positive"
+    added, formula = gain, "1/r"
+    if model.order:
+        nu, delta = -model.d, law.denominator[1]
+        if delta <= 0:
+            return "delta is not positive"
+        if nu + gain <= 0:
+            return "nu + 1/r is not positive"
+        added, formula = nu * gain / (nu + gain), "(nu/r)/(nu + 1/r)"
+    if damping == 0:
+        return None if added >= 0 else f"{formula} is negative, and the bus has no machine to make up for it"
+    return None if damping + added > 0 else f"D + 1/Rg + {formula} is not positive"

@@ -1,0 +1,61 @@
+"""The paper's loop: continuous time, with no sampling and no delay."""
+
+from functools import cached_property
+from math import tau
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag, solve_continuous_lyapunov
+
+from idroop_rt.analysis.loop import LEAST_DECAY_PER_S, Loop
+
+
+class IdealLoop:
+    def __init__(self, loop: Loop) -> None:
+        self._loop = loop
+        grid, size = loop.grid, len(loop.grid.a)
+        laws = [port.law.continuous.realisation for port in loop.ports]
+        empty = np.zeros((0, 0))
+        law_a = block_diag(empty, *(law.a for law in laws))
+        law_b = block_diag(empty, *(law.b[:, None] for law in laws))
+        law_c = block_diag(empty, *(law.c[None, :] for law in laws))
+        drive = grid.b @ loop.shares
+        direct, derivative = drive * [law.d for law in laws], drive * [law.e for law in laws]
+        self._differentiates = bool(derivative.any())
+        self.a = np.block([[grid.a + direct @ loop.sensors, drive @ law_c], [law_b @ loop.sensors, law_a]])
+        from_power = np.vstack([grid.b, np.zeros((len(law_a), loop.machine_count))])
+        self._noise = np.hstack([loop.power_noise * from_power, loop.frequency_noise * np.vstack([direct, law_b])])
+        if self._differentiates:  # a true derivative adds to the inertia
+            mass = np.eye(size) - derivative @ loop.sensors
+            self.a[:size] = np.linalg.solve(mass, self.a[:size])
+            self._noise[:size] = np.linalg.solve(mass, self._noise[:size])
+        self._c = np.hstack([grid.c, np.zeros((loop.machine_count, len(law_a)))])
+
+    @cached_property
+    def growth_per_s(self) -> float:
+        """The largest real part of a pole."""
+        return float(np.linalg.eigvals(self.a).real.max())
+
+    @property
+    def stable(self) -> bool:
+        return self.growth_per_s < -LEAST_DECAY_PER_S
+
+    @cached_property
+    def h2_squared(self) -> float | None:
+        """The machines' summed variance of ω, in (rad/s)². None if it is unbounded."""
+        if not self.stable or (self._differentiates and self._loop.frequency_noise):
+            return None
+        covariance = solve_continuous_lyapunov(self.a, -self._noise @ self._noise.T)
+        return abs(float(np.trace(self._c @ covariance @ self._c.T)))
+
+    @cached_property
+    def modes(self) -> list[dict[str, Any]]:
+        """The oscillations, least damped first, each with the machine that swings most."""
+        poles, shapes = np.linalg.eig(self.a)
+        buses, swings = self._loop.grid.system.machine_buses, np.abs(self._c @ shapes)
+        modes = [
+            {"f_hz": pole.imag / tau, "damping_ratio": -pole.real / abs(pole), "bus": buses[int(swing.argmax())]}
+            for pole, swing in zip(poles.astype(complex).tolist(), swings.T, strict=True)
+            if pole.imag > 1e-6 * abs(pole)
+        ]
+        return sorted(modes, key=lambda mode: mode["damping_ratio"])

@@ -1,0 +1,63 @@
+"""The closed loop at one moment of a scenario, ready for analysis."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from idroop_rt.analysis.laws import LinearLaw
+from idroop_rt.grid.network import Floats
+from idroop_rt.grid.system import PowerSystem, discretize
+from idroop_rt.plan import Inverter
+
+LEAST_DECAY_PER_S = 1e-7
+"""A mode that decays more slowly than this cannot be told from one that does not decay."""
+
+
+class TooLarge(Exception):
+    """The message names the limit."""
+
+
+@dataclass(frozen=True)
+class Port:
+    inverter: Inverter
+    law: LinearLaw
+
+
+class GridModel:
+    """x' = a·x + b·p and ω = c·x, without the common angle, whose zero eigenvalue would spoil every verdict."""
+
+    def __init__(self, system: PowerSystem, step_s: float) -> None:
+        self.system, self.step_s = system, step_s
+        a, b = system.state_space()
+        count = len(system.machine_buses)
+        # The other angles are taken relative to the first machine's.
+        a[1:count] -= a[0]
+        self.a, self.b = a[1:, 1:], b[1:]
+        self.c = np.eye(count, len(self.a), k=count - 1)
+
+    @cached_property
+    def stepped(self) -> tuple[Floats, Floats]:
+        return discretize(self.a, self.b, self.step_s)
+
+
+class Loop:
+    def __init__(self, grid: GridModel, ports: Sequence[Port], power_noise: float, frequency_noise: float) -> None:
+        self.grid, self.ports = grid, ports
+        self.power_noise, self.frequency_noise = power_noise, frequency_noise
+        buses = [port.inverter.bus for port in ports]
+        self.shares = grid.system.injection_shares(buses)
+        """Machines × ports."""
+        self.sensors = grid.system.frequency_weights(buses) @ grid.c
+        """Ports × grid states."""
+
+    @property
+    def machine_count(self) -> int:
+        return len(self.grid.c)
+
+    @property
+    def sample_deviations(self) -> Floats:
+        """Of the noise at each machine, then at each port: intensity/√period."""
+        machines = [self.power_noise / np.sqrt(self.grid.step_s)] * self.machine_count
+        return np.array(machines + [self.frequency_noise / np.sqrt(port.inverter.site.sample_s) for port in self.ports])

@@ -1,0 +1,18 @@
+"""What a scenario holds that its prediction leaves out."""
+
+from idroop_rt.plan import Plan
+from idroop_rt.scenario.events import CutLink, Deploy, FreezeAgent, KillAgent, Withdraw
+
+
+def omissions(plan: Plan) -> list[str]:
+    inverters, events = plan.inverters, [event for _, event in plan.timeline]
+    present = {
+        "jitter": any(inverter.jitter_steps for inverter in inverters),
+        "loss": any(inverter.entry.loss for inverter in inverters),
+        "missed deadlines": plan.scenario.run.clock == "realtime",
+        "changes of controller during the run": any(isinstance(event, Deploy | Withdraw) for event in events),
+        "agent faults": any(isinstance(event, KillAgent | FreezeAgent | CutLink) for event in events),
+        "the governor lag, in the certificate": plan.scenario.grid.governor_lag_s > 0,
+        "sampling and delay, in the certificate and the ideal loop": True,
+    }
+    return [name for name, is_there in present.items() if is_there]

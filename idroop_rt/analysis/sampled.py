@@ -1,0 +1,134 @@
+"""The loop exactly as it runs, step by step, as a periodic state-space model."""
+
+from functools import cached_property
+from math import ceil, lcm, log
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from idroop_rt.analysis.loop import LEAST_DECAY_PER_S, Loop, Port, TooLarge
+from idroop_rt.grid.network import Floats
+
+MOST_STATES = 2500
+MOST_PERIOD_STEPS = 1000
+_DENSE_UP_TO = 150
+
+Matrix: TypeAlias = Floats | sparse.csr_array
+
+
+def state_count(loop: Loop, extra_delay_steps: int = 0) -> int:
+    return len(loop.grid.a) + sum(_port_size(port, extra_delay_steps) for port in loop.ports)
+
+
+def _queue_length(port: Port, extra_delay_steps: int) -> int:
+    """The answers that must be remembered from one step to the next."""
+    inverter = port.inverter
+    return ceil((inverter.delay_steps + extra_delay_steps) / inverter.sample_steps) + (inverter.sample_steps > 1)
+
+
+def _port_size(port: Port, extra_delay_steps: int) -> int:
+    return port.law.sampled.order + _queue_length(port, extra_delay_steps)
+
+
+class SampledLoop:
+    """The state is the grid's, then each port's controller and its queue of answers.
+
+    The input is the power at each machine, then the noise at each port.
+    """
+
+    def __init__(self, loop: Loop, extra_delay_steps: int = 0) -> None:
+        self._loop, self._extra_delay_steps = loop, extra_delay_steps
+        self.size = state_count(loop, extra_delay_steps)
+        self.period_steps = lcm(*(port.inverter.sample_steps for port in loop.ports))
+        if self.size > MOST_STATES:
+            raise TooLarge(f"the sampled loop has {self.size:,} states, and the limit is {MOST_STATES:,}")
+        if self.period_steps > MOST_PERIOD_STEPS:
+            raise TooLarge(f"the sample periods line up only after more than {MOST_PERIOD_STEPS:,} steps")
+
+    @cached_property
+    def phases(self) -> list[Matrix]:
+        """For each step of the period: from [state, input] to [next state, each port's power]."""
+        return [self._phase(step) for step in range(self.period_steps)]
+
+    def _phase(self, step: int) -> Matrix:
+        loop, size, grid_size = self._loop, self.size, len(self._loop.grid.a)
+        noise_start = size + loop.machine_count
+        matrix = np.eye(size + len(loop.ports), noise_start + len(loop.ports))
+        start = grid_size
+        # Each signal is a row: its dependence on the state and the input.
+        for index, port in enumerate(loop.ports):
+            law, inverter = port.law.sampled, port.inverter
+            states = matrix[start : start + law.order]
+            queue = matrix[start + law.order : start + _port_size(port, self._extra_delay_steps)]
+            start += len(states) + len(queue)
+            answers, since_sample = queue, step % inverter.sample_steps
+            if since_sample == 0:
+                measured = np.zeros(matrix.shape[1])
+                measured[:grid_size], measured[noise_start + index] = loop.sensors[index], 1.0
+                answers = np.vstack([law.c @ states + law.d * measured, queue])
+                states[:] = law.a @ states + np.outer(law.b, measured)
+                queue[:] = answers[:-1]
+            age = ceil((inverter.delay_steps + self._extra_delay_steps - since_sample) / inverter.sample_steps)
+            matrix[size + index] = answers[age]
+        phi, gamma = loop.grid.stepped
+        matrix[:grid_size] = gamma @ loop.shares @ matrix[size:]
+        matrix[:grid_size, :grid_size] += phi
+        matrix[:grid_size, size:noise_start] += gamma
+        return matrix if size <= _DENSE_UP_TO else sparse.csr_array(matrix)
+
+    @cached_property
+    def _over_a_period(self) -> Floats:
+        product = np.eye(self.size)
+        for phase in self.phases:
+            product = phase[: self.size, : self.size] @ product
+        return product
+
+    @cached_property
+    def growth_per_s(self) -> float:
+        """The rate at which the worst mode grows. Negative if all decay."""
+        radius = np.abs(np.linalg.eigvals(self._over_a_period)).max()
+        return log(max(radius, 1e-300)) / (self.period_steps * self._loop.grid.step_s)
+
+    @property
+    def stable(self) -> bool:
+        return self.growth_per_s < -LEAST_DECAY_PER_S
+
+    def summed_variance(self) -> float:
+        """Of ω over the machines, in (rad/s)², averaged over the period. Only for a stable loop."""
+        deviations, c, size = self._loop.sample_deviations, self._loop.grid.c, self.size
+
+        def propagate(covariance: Floats, phase: Matrix) -> Floats:
+            a, noise = phase[:size, :size], phase[:size, size:] @ np.diag(deviations)
+            result: Floats = a @ (a @ covariance).T + noise @ noise.T
+            return result
+
+        covariance = np.zeros((size, size))
+        for phase in self.phases:
+            covariance = propagate(covariance, phase)
+        # Doubling the horizon is exact to rounding, and a delay line's repeated poles do not upset it.
+        power = self._over_a_period
+        for _ in range(64):
+            if np.abs(power).max() < 1e-10:
+                break
+            covariance += power @ covariance @ power.T
+            power = power @ power
+        total = 0.0
+        for phase in self.phases:
+            total += float(np.trace(c @ covariance[: c.shape[1], : c.shape[1]] @ c.T))
+            covariance = propagate(covariance, phase)
+        return total / self.period_steps
+
+    def respond(self, machine_power_pu: dict[int, Floats], step_count: int) -> tuple[Floats, Floats]:
+        """The machines' ω and the ports' q at each step, given the power that holds from certain steps on."""
+        loop, size, phases = self._loop, self.size, self.phases
+        first_speed, count = loop.machine_count - 1, loop.machine_count
+        vector = np.zeros(phases[0].shape[1])
+        omega, power = np.zeros((step_count, count)), np.zeros((step_count, len(loop.ports)))
+        for step in range(min(machine_power_pu, default=step_count), step_count):
+            if step in machine_power_pu:
+                vector[size : size + count] = machine_power_pu[step]
+            omega[step] = vector[first_speed : first_speed + count]
+            result = phases[step % self.period_steps].dot(vector)
+            vector[:size], power[step] = result[:size], result[size:]
+        return omega, power

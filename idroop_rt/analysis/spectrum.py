@@ -1,0 +1,137 @@
+"""The sampled loop by its frequency response, whose cost does not grow with the delay.
+
+It is exact when every inverter samples at every step. With longer sample periods it leaves out aliasing.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from math import floor, pi, tau
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from idroop_rt.analysis.loop import LEAST_DECAY_PER_S, Loop, Port, TooLarge
+from idroop_rt.grid.network import Floats
+
+MOST_MACHINES = 150
+MOST_DELAY_STEPS = 5000
+_CHUNK_VALUES = 2**20
+_LARGEST_LOG_CHANGE = 0.05
+_REFINEMENTS = 30
+
+Complexes = NDArray[np.complex128]
+
+
+class Spectrum:
+    """Angles are in radians for each step, from 0 to π."""
+
+    def __init__(self, loop: Loop) -> None:
+        self._loop = loop
+        self._longest_delay_steps = max((port.inverter.delay_steps for port in loop.ports), default=0)
+        if loop.machine_count > MOST_MACHINES or self._longest_delay_steps > MOST_DELAY_STEPS:
+            raise TooLarge(f"the limits are {MOST_MACHINES} machines and {MOST_DELAY_STEPS:,} steps of delay")
+        phi, gamma = loop.grid.stepped
+        self._poles, shapes = np.linalg.eig(phi)
+        self._left, self._right = loop.grid.c @ shapes, np.linalg.solve(shapes, gamma)
+        self._weights = loop.sensors @ loop.grid.c.T
+        # Just outside the unit circle, so that an integrator's pole is not on the path.
+        self._radius = 1 + LEAST_DECAY_PER_S * loop.grid.step_s
+
+    def _parts(self, angles: Floats) -> tuple[Complexes, Complexes, Complexes]:
+        """At each angle: the grid from power to ω, the ports' gains, and the gain around the loop."""
+        z = self._radius * np.exp(1j * angles)
+        grid = (self._left / (z[:, None] - self._poles)[:, None, :]) @ self._right
+        gains = np.array([_port_gain(port, z) for port in self._loop.ports]).reshape(-1, len(z)).T
+        return grid, gains, grid @ ((self._loop.shares * gains[:, None, :]) @ self._weights)
+
+    def _over(self, angles: Floats, function: Callable[..., Any]) -> Any:
+        length = max(1, _CHUNK_VALUES // (self._loop.machine_count * max(len(self._poles), len(self._loop.ports))))
+        starts = range(0, len(angles), length)
+        return np.concatenate([function(*self._parts(angles[start : start + length])) for start in starts])
+
+    @cached_property
+    def _base_angles(self) -> Floats:
+        """Dense around each of the grid's resonances, and dense enough everywhere for the delay."""
+        poles = self._poles[self._poles.imag > 0]
+        widths = np.abs(np.log(np.abs(poles)))
+        resonances = (np.angle(poles)[:, None] + widths[:, None] * np.linspace(-2, 2, 9)).ravel()
+        step_s = self._loop.grid.step_s
+        slow, fast = np.geomspace(1e-8, 1e-2, 25) * step_s, np.geomspace(1e-2 * step_s, pi, 400)
+        even = np.linspace(0, pi, 64 + 6 * self._longest_delay_steps)
+        return np.unique(np.clip(np.concatenate([resonances, slow, fast, even]), 0, pi))
+
+    @cached_property
+    def _return_difference(self) -> tuple[Floats, Complexes]:
+        """log det(I − L), on angles refined until it moves little from each to the next."""
+
+        def log_determinant(grid: Complexes, gains: Complexes, around: Complexes) -> Any:
+            sign, magnitude = np.linalg.slogdet(np.eye(around.shape[1]) - around)
+            return magnitude + 1j * np.angle(sign)
+
+        angles = self._base_angles
+        values = self._over(angles, log_determinant)
+        for _ in range(_REFINEMENTS):
+            change = np.hypot(np.diff(values.real), np.diff(np.unwrap(values.imag)))
+            coarse = np.flatnonzero(change > _LARGEST_LOG_CHANGE * np.sqrt(self._loop.machine_count))
+            if not len(coarse):
+                break
+            middles = (angles[coarse] + angles[coarse + 1]) / 2
+            angles = np.insert(angles, coarse + 1, middles)
+            values = np.insert(values, coarse + 1, self._over(middles, log_determinant))
+        return angles, values
+
+    @cached_property
+    def stable(self) -> bool:
+        """Nyquist's criterion: det(I − L) must circle the origin once for each unstable pole of L."""
+        phase = np.unwrap(self._return_difference[1].imag)
+        poles = np.concatenate([self._poles, *(np.linalg.eigvals(port.law.sampled.a) for port in self._loop.ports)])
+        return round(float(phase[-1] - phase[0]) / pi) == int(np.sum(np.abs(poles) > self._radius))
+
+    def summed_variance(self) -> float:
+        """Of ω over the machines, in (rad/s)², by Parseval's theorem. Only for a stable loop."""
+        loop = self._loop
+
+        def density(grid: Complexes, gains: Complexes, around: Complexes) -> Any:
+            inputs = np.concatenate([grid, grid @ (loop.shares * gains[:, None, :])], axis=2) * loop.sample_deviations
+            return np.sum(np.abs(np.linalg.solve(np.eye(around.shape[1]) - around, inputs)) ** 2, axis=(1, 2))
+
+        angles = self._return_difference[0]
+        ends, middles = self._over(angles, density), self._over((angles[1:] + angles[:-1]) / 2, density)
+        return float(np.sum(np.diff(angles) * (ends[:-1] + 4 * middles + ends[1:])) / 6 / pi)  # Simpson's rule
+
+    def delay_margin_steps(self) -> int | None:
+        """The most whole steps that every link can gain before a pole reaches the unit circle.
+
+        That happens where an eigenvalue of L has magnitude 1 and the delay turns it to +1. None if none has.
+        """
+
+        def eigenvalues(angles: Floats) -> Any:
+            values = self._over(angles, lambda grid, gains, around: np.linalg.eigvals(around))
+            return np.take_along_axis(values, np.argsort(np.abs(values), axis=1), axis=1)
+
+        angles = self._base_angles
+        beyond = np.abs(eigenvalues(angles)) > 1
+        if beyond[-1].any():  # at the highest frequency, one more step of delay flips the gain's sign
+            return 0
+        rows, ranks = np.nonzero(beyond[:-1] != beyond[1:])
+        if not len(rows):
+            return None
+        low, high, each = angles[rows], angles[rows + 1], np.arange(len(rows))
+        for _ in range(24):
+            middle = (low + high) / 2
+            crossing = eigenvalues(middle)[each, ranks]
+            same_side = (np.abs(crossing) > 1) == beyond[rows, ranks]
+            low, high = np.where(same_side, middle, low), np.where(same_side, high, middle)
+        return floor(np.min(np.angle(crossing) % tau / middle))
+
+
+def _port_gain(port: Port, z: Complexes) -> Complexes:
+    law, inverter = port.law.sampled, port.inverter
+    gain = np.full(len(z), law.d, dtype=complex)
+    if law.order:
+        shifted = z[:, None, None] ** inverter.sample_steps * np.eye(law.order) - law.a
+        gain += np.linalg.solve(shifted, np.broadcast_to(law.b[:, None], (len(z), law.order, 1)))[:, :, 0] @ law.c
+    hold = np.mean(z[:, None] ** -np.arange(inverter.sample_steps), axis=1)
+    result: Complexes = gain * hold * z**-inverter.delay_steps
+    return result

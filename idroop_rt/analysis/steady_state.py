@@ -1,0 +1,45 @@
+"""Where the frequency ends up, who makes up the power, and what that costs."""
+
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from idroop_rt.analysis.loop import Loop
+from idroop_rt.grid.network import Floats
+from idroop_rt.units import BASE_MVA
+
+
+def steady_omega(loop: Loop, machine_power_pu: Floats) -> float | None:
+    """None if the droops cancel the damping, so that there is no equilibrium."""
+    gains = np.array([port.law.continuous.droop_gain for port in loop.ports])
+    if np.isinf(gains).any():  # an integrator rests only at the nominal frequency
+        return 0.0
+    grid = loop.grid
+    try:
+        state = np.linalg.solve(grid.a - grid.b @ (loop.shares * gains) @ loop.sensors, -grid.b @ machine_power_pu)
+    except np.linalg.LinAlgError:
+        return None
+    return float(np.mean(grid.c @ state))
+
+
+def power_sharing(loop: Loop, omega: float, governor_cost: float | None) -> dict[str, Any] | None:
+    """Each source costs alpha·q²/2 in per unit. alpha defaults to the source's own droop, which makes droop optimal."""
+    system = loop.grid.system
+    gains = [port.law.continuous.droop_gain for port in loop.ports]
+    if inf in gains:
+        return None
+    sources = [(-omega / system.governor_r, governor_cost or system.governor_r)] * loop.machine_count
+    for port, gain in zip(loop.ports, gains, strict=True):
+        if alpha := port.inverter.entry.cost or (gain and abs(1 / gain)):
+            sources.append((-omega * gain, alpha))
+    cost = sum(alpha * power**2 / 2 for power, alpha in sources)
+    optimal_cost = sum(power for power, _ in sources) ** 2 / 2 / sum(1 / alpha for _, alpha in sources)
+    return {
+        "governors_mw": 0.0 - omega / system.governor_r * loop.machine_count * BASE_MVA,
+        "damping_mw": 0.0 - omega * system.damping * loop.machine_count * BASE_MVA,
+        "inverters_mw": 0.0 - omega * sum(gains) * BASE_MVA,
+        "cost": cost,
+        "optimal_cost": optimal_cost,
+        "cost_ratio": cost / optimal_cost if optimal_cost else None,
+    }

@@ -1,0 +1,98 @@
+"""``ctl``: acting on a running server."""
+
+import json as json_module
+import shlex
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from idroop_rt.assignments import parse_assignments
+from idroop_rt.buses import bus_label
+from idroop_rt.cli.options import Connect, Json, Param, server_target
+from idroop_rt.cli.tables import print_table
+from idroop_rt.cli.terminal import say
+from idroop_rt.text import plain
+
+BusOption = Annotated[str, typer.Option("--bus", help="The bus's number or name.")]
+
+ctl = typer.Typer(no_args_is_help=True, help="Act on a running server: status, deploy, withdraw, disturb.")
+
+
+@ctl.command()
+def status(connect: Connect, json: Json = False) -> None:
+    """Show the time, the frequency and every inverter's agent."""
+    from idroop_rt.net.commands import send_command
+
+    state = send_command(server_target(connect), "status")
+    if json:
+        print(json_module.dumps(state, indent=1))
+        return
+    clock = f"{state['t_s']:g} of {state['duration_s']:g} s, {state['clock']}"
+    print(plain(f"{state['scenario']}: {clock}, {state['mean_hz']:.4f} Hz, {state['missed_steps']} steps missed"))
+    print_table(state["agents"], ["bus", "controller", "health", "pid", "f_hz", "p_mw", "missed", "restarts"])
+
+
+@ctl.command()
+def deploy(
+    connect: Connect,
+    bus: BusOption,
+    controller: Annotated[str | None, typer.Option(help="The controller that the server is to launch.")] = None,
+    param: Param = None,
+    external: Annotated[bool, typer.Option("--external", help="Wait for an agent that you start.")] = False,
+) -> None:
+    """Put a controller on a bus, or swap the one that is there. The old one serves until the new is ready."""
+    from idroop_rt.scenario.paths import anchor_controller
+
+    law: dict[str, Any] = {"params": parse_assignments(param or [], "--param"), "external": external}
+    if controller:
+        law["controller"] = anchor_controller(controller, Path.cwd())
+    _send_event(connect, {"kind": "deploy", "bus": bus_label(bus), **law})
+
+
+@ctl.command()
+def withdraw(connect: Connect, bus: BusOption) -> None:
+    """Stop a bus's controller. Its power returns to the schedule."""
+    _send_event(connect, {"kind": "withdraw", "bus": bus_label(bus)})
+
+
+@ctl.command()
+def disturb(
+    connect: Connect,
+    bus: BusOption,
+    p_mw: Annotated[float, typer.Option(help="The change in injection. Negative is more load.")],
+) -> None:
+    """Apply a power step."""
+    _send_event(connect, {"kind": "power_step", "bus": bus_label(bus), "p_mw": p_mw})
+
+
+@ctl.command()
+def event(
+    connect: Connect,
+    kind: Annotated[str, typer.Argument(help="Any kind of scenario event, such as cut_link.")],
+    keys: Annotated[list[str] | None, typer.Argument(metavar="KEY=VALUE", help="Its keys, less at_s.")] = None,
+) -> None:
+    """Apply any event that a scenario could hold."""
+    _send_event(connect, {**parse_assignments(keys or [], "an event"), "kind": kind})
+
+
+@ctl.command()
+def stop(connect: Connect) -> None:
+    """End the run, as Ctrl-C would."""
+    from idroop_rt.net.commands import send_command
+
+    print(f"stopping at t = {send_command(server_target(connect), 'stop')['t_s']:g} s")
+
+
+def _send_event(connect: str, event: dict[str, Any]) -> None:
+    from idroop_rt.net.commands import send_command
+
+    target = server_target(connect)
+
+    def on_accepted() -> None:
+        if event.get("external"):
+            words = shlex.join(["--connect", target.url, "--bus", str(event["bus"]), "--controller", "NAME"])
+            say(f"waiting for: idroop-rt agent {words}")
+
+    result = send_command(target, "event", on_accepted, event=event)
+    print(plain(f"{event['kind']} acted at t = {result['t_s']:g} s"))

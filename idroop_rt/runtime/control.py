@@ -1,0 +1,131 @@
+"""The server's side of ``ctl``: status, and events that no scenario foresaw."""
+
+from collections.abc import Callable
+from functools import partial
+from time import monotonic
+from typing import Any
+
+from idroop_rt.errors import InputError
+from idroop_rt.plan import MOST_INVERTERS, Plan
+from idroop_rt.plugins import create_controller
+from idroop_rt.protocol.messages import Message, ProtocolError, brief
+from idroop_rt.protocol.seats import Rights
+from idroop_rt.protocol.server import ServerProtocol
+from idroop_rt.runtime.engine import Engine
+from idroop_rt.runtime.fleet import Fleet
+from idroop_rt.runtime.plant import Plant
+from idroop_rt.scenario.events import AgentEvent, AnyEvent, ControlLaw, Deploy
+from idroop_rt.scenario.validation import validate_event
+
+MOST_COMMANDS_PER_S = 50
+MOST_WAITING_EVENTS = 100
+
+
+class Control:
+    """An event acts at the start of a step, as a scheduled one does, and is then confirmed to its sender."""
+
+    def __init__(
+        self,
+        protocol: ServerProtocol,
+        plan: Plan,
+        plant: Plant,
+        fleet: Fleet,
+        engine: Engine,
+        *,
+        stop: Callable[[str], None],
+        allow_code: bool,
+    ) -> None:
+        self._protocol, self._plan, self._plant, self._fleet, self._engine = protocol, plan, plant, fleet, engine
+        self._stop, self._allow_code = stop, allow_code
+        self._waiting = 0
+        self._counted_since_s, self._commands = 0.0, 0
+        protocol.handlers["control"] = self._handle
+
+    def _handle(self, address: bytes, message: Message, rights: Rights) -> Message:
+        if not rights.operator:
+            raise ProtocolError("forbidden", "this needs an operator's key")
+        if monotonic() - self._counted_since_s >= 1.0:
+            self._counted_since_s, self._commands = monotonic(), 0
+        self._commands += 1
+        if self._commands > MOST_COMMANDS_PER_S:
+            raise ProtocolError("too_fast", f"the server takes {MOST_COMMANDS_PER_S} commands in a second")
+        command = message.get("command")
+        if command == "status":
+            return {"type": "result", **self.status()}
+        if command == "stop":
+            self._stop("stopped by ctl")
+            return self._confirmation()
+        if command != "event":
+            raise ProtocolError("bad_command", f"the commands are status, event and stop, not {brief(command)}")
+        if self._waiting >= MOST_WAITING_EVENTS:
+            raise ProtocolError("too_fast", f"{MOST_WAITING_EVENTS} events are already waiting to act")
+        try:
+            event = self._checked(message.get("event"))
+        except (InputError, RecursionError) as error:
+            raise ProtocolError("bad_event", str(error)) from None
+        self._waiting += 1
+        self._engine.timers.add(self._engine.steps, partial(self._begin, address, event))
+        return {"type": "accepted"}
+
+    def status(self) -> dict[str, Any]:
+        plan, plant, engine = self._plan, self._plant, self._engine
+        inverter_hz = plant.grid.bus_frequencies_hz(list(plant.slots)).tolist()
+        return {
+            "scenario": plan.scenario.name,
+            "clock": plan.scenario.run.clock,
+            "t_s": plan.time_s(engine.steps),
+            "duration_s": plan.time_s(plan.step_count),
+            "mean_hz": sum(engine.machine_hz) / len(engine.machine_hz),
+            "missed_steps": self._fleet.missed_steps,
+            "agents": [
+                self._fleet.describe(slot) | {"f_hz": f_hz, "p_mw": plant.applied_mw[slot]}
+                for slot, f_hz in enumerate(inverter_hz)
+            ],
+        }
+
+    def _checked(self, data: object) -> AnyEvent:
+        if not isinstance(data, dict) or "at_s" in data:
+            raise InputError("'event' must be a map with the keys of an [[event]], less at_s: it acts at once")
+        event = validate_event(data | {"at_s": 0.0})
+        self._plan.network.node(event.bus)
+        slot = self._plant.slots.get(event.bus)
+        if isinstance(event, Deploy):
+            if slot is None and len(self._plant.slots) >= MOST_INVERTERS:
+                raise InputError(f"the run is at its limit of {MOST_INVERTERS:,} inverters")
+            if event.controller and not event.external:
+                self._check_controller(event.controller)
+                create_controller(event.controller, event.params)
+        elif isinstance(event, AgentEvent) and (slot is None or self._fleet.describe(slot)["health"] == "idle"):
+            raise InputError(f"bus {event.bus} has no controller")
+        return event
+
+    def _check_controller(self, name: str) -> None:
+        scenario = self._plan.scenario
+        laws = [law for law in (*scenario.inverter, *scenario.event) if isinstance(law, ControlLaw)]
+        if (
+            ":" in name
+            and not self._allow_code
+            and not any(law.controller == name and not law.external for law in laws)
+        ):
+            raise InputError(
+                f"the server does not import '{name}' on a peer's word; start it with --allow-code, "
+                "or deploy with --external and start that agent yourself"
+            )
+
+    def _begin(self, address: bytes, event: AnyEvent) -> None:
+        if isinstance(event, Deploy):
+            self._engine.add_inverter(event.bus)
+            self._fleet.prepare_deployment(event, partial(self._conclude, address, event))
+        else:
+            self._conclude(address, event, None)
+
+    def _conclude(self, address: bytes, event: AnyEvent, failure: str | None) -> None:
+        self._waiting -= 1
+        if failure is None:
+            self._engine.schedule(self._engine.steps, event, "ctl")
+            self._engine.timers.add(self._engine.steps, lambda: self._protocol.tell(address, self._confirmation()))
+        else:
+            self._protocol.tell(address, ProtocolError("deploy_failed", failure).as_message())
+
+    def _confirmation(self) -> Message:
+        return {"type": "result", "step": self._engine.steps, "t_s": self._plan.time_s(self._engine.steps)}

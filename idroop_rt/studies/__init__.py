@@ -1,0 +1,1 @@
+"""Studies: many runs or predictions that answer one question."""
