@@ -1,0 +1,63 @@
+"""``tune``."""
+
+import json as json_module
+from typing import Annotated, Any
+
+import typer
+
+from idroop_rt.cli.options import ScenarioArgument, Set, read_scenario
+from idroop_rt.cli.terminal import prints_to_stderr
+from idroop_rt.text import plain
+
+
+def tune(
+    scenario: ScenarioArgument,
+    goal: Annotated[str, typer.Option("--for", metavar="variance|nadir", help="What to make least.")],
+    min_delay_margin_s: Annotated[float, typer.Option(help="The extra delay that every link must bear.")] = 0.0,
+    max_peak_p_mw: Annotated[
+        float | None, typer.Option(help="The most power that the steps may draw from any inverter.")
+    ] = None,
+    set_: Set = None,
+    json: Annotated[bool, typer.Option("--json", help="Print JSON instead of TOML.")] = False,
+) -> None:
+    """Choose iDroop's nu and delta for the least variance or nadir, and print TOML to paste."""
+    import tomli_w
+
+    from idroop_rt.studies import tune as study
+
+    question = study.Question(goal, min_delay_margin_s, max_peak_p_mw)
+    with prints_to_stderr():
+        found = study.tune(read_scenario(scenario, set_), question)
+    if json:
+        print(json_module.dumps(found, indent=1))
+        return
+    for line in _comments(found):
+        print(f"# {plain(line)}".rstrip())
+    for entry in found["inverter"]:
+        # Written out, because tomli_w puts short entries in an inline array, which cannot be pasted below a table.
+        keys = tomli_w.dumps({"buses": entry["buses"]} | {key: entry[key] for key in entry if key != "params"})
+        params = tomli_w.dumps({"inverter": {"params": entry["params"]}}) if "params" in entry else ""
+        print(f"\n[[inverter]]\n{keys}{params}", end="")
+
+
+def _comments(found: dict[str, Any]) -> list[str]:
+    lines = [f"{found['scenario']}, tuned for {found['for']}: nu = {found['nu']:g}, delta = {found['delta']:g}"]
+    if found["min_delay_margin_s"]:
+        lines.append(f"Delay margin: at least {found['min_delay_margin_s']:g} s")
+    if found["max_peak_p_mw"]:
+        lines.append(f"Peak power: at most {found['max_peak_p_mw']:g} MW")
+    lines += ["", f"{'Predicted':<16}{'before':>14}{'after':>14}"]
+    for key in found["after"]:
+        if key != "tolerates_any_delay":
+            lines.append(f"{key:<16}{_shown(found['before'], key):>14}{_shown(found['after'], key):>14}")
+    lines += ["", *(f"Note: {note}." for note in found["notes"]), f"Left out: {'; '.join(found['left_out'])}."]
+    return [*lines, "Paste this in place of all the scenario's [[inverter]] entries."]
+
+
+def _shown(figures: dict[str, Any], key: str) -> str:
+    value = figures[key]
+    if key == "delay_margin_s" and figures["tolerates_any_delay"]:
+        return "any"
+    if isinstance(value, bool):
+        return "yes" if value else "NO"
+    return "-" if value is None else f"{value:.5f}" if key.endswith("_hz") else f"{value:.4g}"
