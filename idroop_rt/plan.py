@@ -61,13 +61,19 @@ class Plan:
 
     def steps_in(self, span_s: float, key: str | None = None) -> int:
         """A time as whole steps, rounded up. With a ``key``, any rounding is put in the notes."""
-        exact = span_s / self.scenario.run.step_s
-        if isclose(exact, round(exact), rel_tol=1e-12):
-            return round(exact)
-        note = f"{key} = {span_s:.12g} is not a whole number of steps; it acts as {self.time_s(ceil(exact)):.12g}"
-        if key and note not in self.notes:
+        if key and (note := self.rounding_note(span_s, key)) and note not in self.notes:
             self.notes.append(note)
-        return ceil(exact)
+        return ceil(self._in_steps(span_s))
+
+    def rounding_note(self, span_s: float, key: str) -> str | None:
+        steps = self._in_steps(span_s)
+        if steps == ceil(steps):
+            return None
+        return f"{key} = {span_s:.12g} is not a whole number of steps; it acts as {self.time_s(ceil(steps)):.12g}"
+
+    def _in_steps(self, span_s: float) -> float:
+        exact = span_s / self.scenario.run.step_s
+        return round(exact) if isclose(exact, round(exact), rel_tol=1e-12) else exact
 
     def inverter_at(self, bus: Bus, entry: InverterEntry | None = None, key: str | None = None) -> Inverter:
         """Without an entry: an ideal inverter on an ideal link, that waits for a controller."""
@@ -101,6 +107,7 @@ def make_plan(scenario: Scenario, *, complete: Network | None = None, launching:
         plan.step_count = plan.steps_in(scenario.run.duration_s, "run.duration_s")
         _place_inverters(plan)
         _schedule_events(plan)
+        _note_other_times(plan)
         if complete is None:
             _try_controllers(scenario, launching)
         with blaming("grid.network"):
@@ -183,6 +190,14 @@ def _schedule_events(plan: Plan) -> None:
             raise InputError(f"event[{numbers[id(event)]}].bus: bus {event.bus} has no controller at {event.at_s:g} s")
         elif isinstance(event, Withdraw):
             controlled.remove(event.bus)
+
+
+def _note_other_times(plan: Plan) -> None:
+    agents = plan.scenario.agents
+    plan.steps_in(agents.hold_s, "agents.hold_s")
+    if agents.on_failure == "restart":
+        plan.steps_in(agents.restart_backoff_s, "agents.restart_backoff_s")
+    plan.steps_in(plan.scenario.metrics.variance_from_s, "metrics.variance_from_s")
 
 
 def _try_controllers(scenario: Scenario, launching: bool) -> None:

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 
 from idroop_rt.buses import Bus
+from idroop_rt.controller import Controller
 from idroop_rt.errors import InputError, RunError
 from idroop_rt.net.dealer import POLL_S, ConnectionLost, Dealer, Target
 from idroop_rt.plugins import create_controller
@@ -15,6 +16,28 @@ class NoServer(RunError):
     pass
 
 
+class _Unloadable(Controller):
+    """Fails as it starts, which is how the server learns why a launched agent has no controller."""
+
+    def __init__(self, error: InputError) -> None:
+        self._error = error
+
+    def start(self) -> None:
+        raise self._error
+
+    def update(self, t_s: float, f_hz: float) -> float:
+        raise self._error
+
+
+def _controller_for(assignment: Assignment) -> Controller:
+    try:
+        return create_controller(assignment.controller, assignment.params)
+    except InputError as error:
+        if assignment.token is None:
+            raise
+        return _Unloadable(error)
+
+
 def run_session(
     target: Target,
     assignments: Sequence[Assignment],
@@ -22,7 +45,7 @@ def run_session(
     on_welcome: Callable[[], None] = lambda: None,
 ) -> dict[Bus, Ending]:
     """Serve the buses over one connection, and say how each ended. ``wait_s`` of 0 waits for ever."""
-    controllers = [create_controller(assignment.controller, assignment.params) for assignment in assignments]
+    controllers = [_controller_for(assignment) for assignment in assignments]
     with Dealer(target) as dealer:
         protocol = AgentProtocol(dealer.send)
         try:

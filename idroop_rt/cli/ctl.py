@@ -1,7 +1,6 @@
 """``ctl``: acting on a running server."""
 
 import json as json_module
-import shlex
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -42,11 +41,9 @@ def deploy(
     external: Annotated[bool, typer.Option("--external", help="Wait for an agent that you start.")] = False,
 ) -> None:
     """Put a controller on a bus, or swap the one that is there. The old one serves until the new is ready."""
-    from idroop_rt.scenario.paths import anchor_controller
-
     law: dict[str, Any] = {"params": parse_assignments(param or [], "--param"), "external": external}
     if controller:
-        law["controller"] = anchor_controller(controller, Path.cwd())
+        law["controller"] = controller
     _send_event(connect, {"kind": "deploy", "bus": bus_label(bus), **law})
 
 
@@ -86,13 +83,21 @@ def stop(connect: Connect) -> None:
 
 def _send_event(connect: str, event: dict[str, Any]) -> None:
     from idroop_rt.net.commands import send_command
+    from idroop_rt.scenario.paths import anchor_controller
 
     target = server_target(connect)
+    if isinstance(event.get("controller"), str):
+        event["controller"] = anchor_controller(event["controller"], Path.cwd())
 
-    def on_accepted() -> None:
+    def on_accepted(reply: dict[str, Any]) -> None:
+        for note in reply.get("notes", []):
+            say(plain(str(note)))
         if event.get("external"):
-            words = shlex.join(["--connect", target.url, "--bus", str(event["bus"]), "--controller", "NAME"])
-            say(f"waiting for: idroop-rt agent {words}")
+            from idroop_rt.runtime.invitation import agent_command
+            from idroop_rt.scenario.events import ControlLaw
+
+            law = ControlLaw(controller=event.get("controller"), params=event.get("params", {}), external=True)
+            say(plain(f"waiting for: {agent_command(target.url, event['bus'], law)}"))
 
     result = send_command(target, "event", on_accepted, event=event)
     print(plain(f"{event['kind']} acted at t = {result['t_s']:g} s"))

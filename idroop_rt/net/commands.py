@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from idroop_rt.errors import InputError, RunError
-from idroop_rt.net.dealer import MOST_FRAME_BYTES, Dealer, Target
+from idroop_rt.net.dealer import MOST_FRAME_BYTES, ConnectionLost, Dealer, Target
 from idroop_rt.protocol import messages
 from idroop_rt.protocol.messages import Message, ProtocolError
 
@@ -26,7 +26,7 @@ def server_url(url_or_folder: str) -> str:
 
 
 def send_command(
-    target: Target, command: str, on_accepted: Callable[[], None] = lambda: None, **details: Any
+    target: Target, command: str, on_accepted: Callable[[Message], None] = lambda _: None, **details: Any
 ) -> Message:
     """Return the server's result. For an event, that is once it has acted."""
     try:
@@ -37,7 +37,11 @@ def send_command(
         dealer.send(frame)
         give_up_s, silence = time.monotonic() + ANSWER_WITHIN_S, f"no server answered at {target.url}"
         while time.monotonic() < give_up_s:
-            if (received := dealer.receive()) is None:
+            try:
+                received = dealer.receive()
+            except ConnectionLost as error:
+                raise RunError(f"{error} before it confirmed the command; the run may have ended") from None
+            if received is None:
                 continue
             try:
                 reply = messages.decode(received, MOST_FRAME_BYTES)
@@ -51,5 +55,5 @@ def send_command(
             if reply["type"] == "accepted":
                 give_up_s = time.monotonic() + ACT_WITHIN_S
                 silence = f"the server accepted the event, but has not acted in {ACT_WITHIN_S:g} s; it still may"
-                on_accepted()
+                on_accepted(reply)
     raise RunError(silence)

@@ -65,6 +65,8 @@ class Seat:
     stats: AgentStats
     token: str | None = None
     """Reserves the seat for the process that we launched."""
+    due: bool = False
+    """It is needed now, so it is filled before one that is scheduled for later."""
     peer: Peer | None = None
     pid: int | None = None
     name: str = ""

@@ -237,7 +237,7 @@ class ServerProtocol:
         if not seats:
             expected = [label for label, others in self._seats.items() if others]
             raise ProtocolError("unknown_bus", f"no agent is expected at bus {brief(bus)}; {list_choices(expected)}")
-        for seat in seats:
+        for seat in sorted(seats, key=lambda seat: not seat.due):
             abandoned = seat.peer is not None and (seat.silent or seat.peer.gone)
             if (seat.peer is None and seat.token == token) or (abandoned and token is None):
                 return seat

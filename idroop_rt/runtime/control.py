@@ -65,7 +65,11 @@ class Control:
             raise ProtocolError("bad_event", str(error)) from None
         self._waiting += 1
         self._engine.timers.add(self._engine.steps, partial(self._begin, address, event))
-        return {"type": "accepted"}
+        return {"type": "accepted", "notes": self._rounding_notes(event)}
+
+    def _rounding_notes(self, event: AnyEvent) -> list[str]:
+        note = self._plan.rounding_note(getattr(event, "duration_s", 0.0), "duration_s")
+        return [note] if note else []
 
     def status(self) -> dict[str, Any]:
         plan, plant, engine = self._plan, self._plant, self._engine
@@ -94,7 +98,9 @@ class Control:
                 raise InputError(f"the run is at its limit of {MOST_INVERTERS:,} inverters")
             if event.controller and not event.external:
                 self._check_controller(event.controller)
-                create_controller(event.controller, event.params)
+                # Users' code is left to the agent: importing it here could stall the clock, or hang it.
+                if ":" not in event.controller:
+                    create_controller(event.controller, event.params)
         elif isinstance(event, AgentEvent) and (slot is None or self._fleet.describe(slot)["health"] == "idle"):
             raise InputError(f"bus {event.bus} has no controller")
         return event

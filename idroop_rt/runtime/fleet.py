@@ -199,7 +199,7 @@ class Fleet:
             doublings = min(self._failures_in_a_row[duty.slot], MOST_BACKOFF_DOUBLINGS)
             self._failures_in_a_row[duty.slot] += 1
             self._agents.release(duty, "the agent is being restarted")
-            backoff_steps = self._plan.steps_in(self._plan.scenario.agents.restart_backoff_s * 2**doublings)
+            backoff_steps = self._plan.steps_in(self._plan.scenario.agents.restart_backoff_s) * 2**doublings
             self._timers.add(self._step + backoff_steps, partial(self._restart, duty))
 
     def _restart(self, failed: Duty) -> None:
@@ -228,7 +228,9 @@ class Fleet:
             self._agents.expect(duty)
 
     def _start_serving(self, duty: Duty) -> None:
-        takeover = {"applied_p_mw": self._plant.applied_mw[duty.slot]} if self._step else {}
+        # With no answer in force the power is zero, even if it was withdrawn only at this step.
+        applied_mw = self._plant.applied_mw[duty.slot] if self.answered_step[duty.slot] >= 0 else 0.0
+        takeover = {"applied_p_mw": applied_mw} if self._step else {}
         self._agents.assign(duty, takeover.get("applied_p_mw"))
         self._started_at[duty] = self._step
         if duty.external:  # its own word counts for more than the scenario's

@@ -68,6 +68,8 @@ class RemoteAgents:
                     return
 
     def expect(self, duty: Duty) -> None:
+        if duty in self._seats:
+            self._seats[duty].due = True
         if not self.is_ready(duty):
             self._expected_since_s.setdefault(duty, perf_counter())
 
@@ -76,7 +78,7 @@ class RemoteAgents:
 
     def assign(self, duty: Duty, applied_p_mw: float | None) -> None:
         seat = self._assigned[duty.slot] = self._seats[duty]
-        seat.applied_p_mw = applied_p_mw
+        seat.applied_p_mw, seat.due = applied_p_mw, True
         duty.stats.pid, duty.stats.name = seat.pid, seat.name
 
     def release(self, duty: Duty, reason: str) -> None:
