@@ -1,0 +1,162 @@
+"""Moving from a baseline fleet to a target fleet one bus at a time, with every stage predicted and run."""
+
+from collections.abc import Callable, Iterable, Sequence
+from itertools import count
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from idroop_rt.buses import Bus, bus_label
+from idroop_rt.errors import InputError, list_choices
+from idroop_rt.scenario.events import PowerStep
+from idroop_rt.scenario.schema import NoiseTable, Scenario
+from idroop_rt.studies.cases import Case, run_cases
+from idroop_rt.studies.fleets import RESPONSE_METRICS, Fleets, Moved, badness, describe_check
+from idroop_rt.studies.folder import StudyFolder
+
+MOST_STAGES = 2000
+
+Order = list[Bus]
+Progress = Callable[[float, str], None]
+_PART_WORDS = {"full": "", "step": " without the noise", "noise": " without the power steps"}
+
+
+def given_order(fleets: Fleets, text: str) -> Order:
+    order = [bus_label(word) for word in text.split(",") if word.strip()]
+    for place, bus in enumerate(order):
+        if bus not in fleets.buses:
+            raise InputError(f"--order: bus {bus!r} is not one that the rollout changes; {list_choices(fleets.buses)}")
+        if bus in order[:place]:
+            raise InputError(f"--order: bus {bus} is there twice; name each bus once")
+    if missing := [str(bus) for bus in fleets.buses if bus not in order]:
+        raise InputError(f"--order: name every bus that changes; add {', '.join(missing)}")
+    return order
+
+
+def random_orders(fleets: Fleets, how_many: int) -> list[Order]:
+    random = np.random.default_rng(fleets.target.run.seed)
+    return [[fleets.buses[index] for index in random.permutation(len(fleets.buses))] for _ in range(how_many)]
+
+
+def require_few_stages(fleets: Fleets, order_count: int, *, greedy: bool) -> None:
+    size = len(fleets.buses)
+    stages = size * (size + 1) // 2 if greedy else order_count * (size + 1)
+    if stages > MOST_STAGES:
+        raise InputError(f"{stages:,} stages are over the limit of {MOST_STAGES:,}; take fewer buses or orders")
+
+
+class Rollout:
+    """A fleet that several orders pass through is predicted and run once."""
+
+    def __init__(self, fleets: Fleets, folder: StudyFolder, progress: Progress, *, in_process: bool) -> None:
+        self._fleets, self._folder, self._progress, self._in_process = fleets, folder, progress, in_process
+        self._rows: dict[Moved, dict[str, Any]] = {}
+
+    def greedy_order(self, metric: str) -> Order:
+        """By prediction where there is one, and otherwise by running every candidate."""
+        fleets = self._fleets
+        by_running = metric != "delay_margin_s" and (metric == "settling_s" or bool(fleets.not_analysable()))
+        order: Order = []
+        while left := [bus for bus in fleets.buses if bus not in order]:
+            candidates = [frozenset([*order, bus]) for bus in left]
+            if by_running:
+                self._evaluate(candidates)
+                scores = [(self._rows[moved]["stable"], self._rows[moved][metric]) for moved in candidates]
+            else:
+                self._progress(len(order) / len(fleets.buses), f"choosing stage {len(order) + 1}")
+                with threadpool_limits(1):
+                    scores = [(one.stable, fleets.figure(one, metric)) for one in map(fleets.predict, candidates)]
+            ranks = [(stable is False, badness(metric, value)) for stable, value in scores]
+            order.append(left[ranks.index(min(ranks))])
+        return order
+
+    def carry_out(self, orders: Sequence[Order], metric: str, method: str) -> dict[str, Any]:
+        self._evaluate(frozenset(order[:stage]) for order in orders for stage in range(len(order) + 1))
+        rows = []
+        for number, order in enumerate(orders, 1):
+            previous: float | None = None
+            for stage, bus in enumerate([None, *order]):
+                row = self._rows[frozenset(order[:stage])]
+                controller = None if bus is None else self._fleets.controller_at(bus)
+                change = None if previous is None or row[metric] is None else row[metric] - previous
+                rows.append({"order": number, "stage": stage, "bus": bus, "controller": controller, **row})
+                rows[-1]["change"], previous = change, row[metric]
+        failures = [row for row in rows if not row["ok"]]
+        first = min(failures, key=lambda row: row["stage"], default=None)
+        return self._folder.write(
+            "rollout",
+            rows,
+            **self._fleets.details(),
+            method=method,
+            metric=metric,
+            orders=list(orders),
+            ok=not failures,
+            first_failure=first and {key: first[key] for key in ("order", "stage", "bus", "failure")},
+        )
+
+    def _parts(self, moved: Moved) -> dict[str, Scenario]:
+        """Noise would deepen the nadir and a step would swell the variance, so each is also run alone."""
+        full = self._fleets.scenario(moved)
+        if not (self._fleets.has_noise and self._fleets.has_steps):
+            return {"full": full}
+        others = [event for event in full.event if not isinstance(event, PowerStep)]
+        return {
+            "full": full,
+            "step": full.model_copy(update={"noise": NoiseTable(), "check": []}),
+            "noise": full.model_copy(update={"event": others, "check": []}),
+        }
+
+    def _evaluate(self, wanted: Iterable[Moved]) -> None:
+        new = [moved for moved in dict.fromkeys(wanted) if moved not in self._rows]
+        names = {moved: f"fleet-{number:03d}" for number, moved in enumerate(new, len(self._rows))}
+        parts = {moved: self._parts(moved) for moved in new}
+        cases = [
+            Case(scenario, self._folder.case_folder(_case_name(names[moved], part)), self._in_process)
+            for moved in new
+            for part, scenario in parts[moved].items()
+        ]
+        ended = count(1)
+
+        def show(index: int, summary: dict[str, Any]) -> None:
+            done = next(ended)
+            self._progress(done / len(cases), f"{done} of {len(cases)} runs")
+
+        summaries = iter(run_cases(cases, show))
+        with threadpool_limits(1):
+            for moved in new:
+                runs = {part: next(summaries) for part in parts[moved]}
+                prediction = self._fleets.predict(moved)
+                failure = _failure(runs) or ("it is predicted to be unstable" if prediction.grows else None)
+                self._rows[moved] = {
+                    **self._fleets.predicted_row(prediction),
+                    **self._measured_row(runs),
+                    "ok": failure is None,
+                    "failure": failure,
+                    "case": names[moved],
+                }
+
+    def _measured_row(self, runs: dict[str, dict[str, Any]]) -> dict[str, Any]:
+        def measured(part: str, metric: str, excited: bool) -> Any:
+            summary = runs.get(part, runs["full"])
+            return summary[metric] if excited and summary["status"] == "completed" else None
+
+        has_steps, has_noise = self._fleets.has_steps, self._fleets.has_noise
+        return {
+            "status": runs["full"]["status"],
+            **{metric: measured("step", metric, has_steps) for metric in (*RESPONSE_METRICS, "settling_s")},
+            "variance_hz2": measured("noise", "variance_hz2", has_noise),
+            **{f"noisy_{metric}": measured("full", metric, has_noise) for metric in RESPONSE_METRICS},
+        }
+
+
+def _case_name(fleet: str, part: str) -> str:
+    return fleet if part == "full" else f"{fleet}-{part}"
+
+
+def _failure(runs: dict[str, dict[str, Any]]) -> str | None:
+    for part, summary in runs.items():
+        if summary["status"] != "completed":
+            return f"the run{_PART_WORDS[part]} {summary['status']}: {summary['reason']}"
+    failed = "; ".join(describe_check(check) for check in runs["full"]["checks"] if not check["passed"])
+    return f"{failed}, with the noise and the steps together" if failed and len(runs) > 1 else failed or None
