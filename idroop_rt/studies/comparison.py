@@ -1,0 +1,186 @@
+"""Runs and scenarios side by side. The folder keeps the curves, so its figure outlives the runs."""
+
+import os
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+from zipfile import BadZipFile
+
+import numpy as np
+
+from idroop_rt.errors import InputError
+from idroop_rt.files import replacing
+from idroop_rt.grid.network import Floats
+from idroop_rt.plan import make_plan
+from idroop_rt.results.folder import RunFolder
+from idroop_rt.results.metrics import TRACE_METRICS
+from idroop_rt.results.result import Result, open_run, trace_of
+from idroop_rt.results.summary import check_metric_names
+from idroop_rt.results.thinning import thinned
+from idroop_rt.results.trace import FREQUENCY, POWER, Trace
+from idroop_rt.scenario.load import bundled_scenarios, load_scenario
+from idroop_rt.scenario.schema import Scenario
+from idroop_rt.studies.cases import Case, run_cases
+from idroop_rt.studies.folder import StudyFolder
+
+KIND = "compare"
+MOST_ENTRIES = 28  # as many as there are distinct line styles
+CURVES = ("mean_f_hz", "nadir_bus_f_hz", "peak_bus_p_mw")
+_FROM_SUMMARY = ("clock", "step_s", "steps", "f_nominal_hz", *TRACE_METRICS, "missed_steps")
+_DIFFERENCES = {
+    "network": "the networks differ",
+    "f_nominal_hz": "the nominal frequencies differ, so the figure shows deviations",
+    "step_s": "the steps differ; each curve keeps its own times",
+    "duration_s": "the durations differ; final frequency, settling time and variance depend on them",
+    "rocof_window_s": "the RoCoF windows differ",
+}
+
+Entry = tuple[str, Result | Scenario]
+"""A name, and a recorded run or a scenario to be run."""
+
+
+def read_entries(sources: Sequence[str], labels: Sequence[str], overrides: Mapping[str, Any]) -> list[Entry]:
+    """Whatever is wrong with any of them shows here, before anything is run or replaced."""
+    if not 2 <= len(sources) <= MOST_ENTRIES:
+        raise InputError(f"name from 2 to {MOST_ENTRIES} run folders or scenarios, not {len(sources)}")
+    if labels and len(labels) != len(sources):
+        raise InputError(f"--label: give one for each of the {len(sources)} entries, in order, or none")
+    subjects = [_read(source, overrides) for source in sources]
+    if overrides and all(isinstance(subject, Result) for subject in subjects):
+        raise InputError("--set changes scenarios, and these are all recorded runs; leave it out")
+    return list(zip(_numbered(labels or _short_names(sources)), subjects, strict=True))
+
+
+def _read(source: str, overrides: Mapping[str, Any]) -> Result | Scenario:
+    is_folder = os.path.isdir(source)  # noqa: PTH112 (this never raises)
+    if is_folder and (source not in bundled_scenarios() or RunFolder(Path(source)).summary_file.exists()):
+        result = open_run(source)
+        result.scenario  # noqa: B018 (a damaged one shows here)
+        for _ in trace_of(result).blocks(["t_s"]):
+            pass
+        return result
+    scenario = load_scenario(source, overrides)
+    check_metric_names(scenario)
+    if any(getattr(law, "external", False) for law in (*scenario.inverter, *scenario.event)):
+        raise InputError(f"{source}: it waits for an external agent; run it first, and compare its run folder")
+    make_plan(scenario)
+    return scenario
+
+
+def _short_names(sources: Sequence[str]) -> list[str]:
+    """The shortest end of each path that no other path shares."""
+    paths = [Path(os.path.abspath(source)).parts for source in sources]  # noqa: PTH100 (links keep their names)
+    names = []
+    for path in paths:
+        others = [other for other in paths if other != path]
+        depth = next(n for n in range(1, len(path) + 1) if all(other[-n:] != path[-n:] for other in others))
+        names.append(Path(*path[-depth:]).as_posix())
+    stems = [name.removesuffix(".toml") for name in names]
+    return stems if len(set(stems)) == len(set(names)) else names
+
+
+def _numbered(names: Sequence[str]) -> list[str]:
+    counts = Counter(names)
+    numbered = [f"{name} #{place}" if counts[name] > 1 else name for place, name in enumerate(names, 1)]
+    if len(set(numbered)) < len(names):
+        return [f"{name} #{place}" for place, name in enumerate(names, 1)]
+    return numbered
+
+
+def compare_entries(
+    entries: Sequence[Entry],
+    out: Path,
+    *,
+    overwrite: bool = False,
+    in_process: bool = False,
+    on_progress: Callable[[float, str], None] = lambda fraction, text: None,
+) -> StudyFolder:
+    for path in (subject.path for _, subject in entries if isinstance(subject, Result)):
+        if path.resolve() == out.resolve() or path.resolve().is_relative_to((out / "cases").resolve()):
+            raise InputError(f"{out} holds the run {path}, which is to be compared; choose another folder with --out")
+    folder = StudyFolder.create(out, KIND, overwrite=overwrite)
+    places = {index: folder.case_folder(str(index + 1)) for index in range(len(entries))}
+    cases = [
+        Case(subject, places[index], in_process)
+        for index, (_, subject) in enumerate(entries)
+        if isinstance(subject, Scenario)
+    ]
+    done: list[int] = []
+
+    def count(index: int, summary: dict[str, Any]) -> None:
+        done.append(index)
+        on_progress(len(done) / len(cases), f"{len(done)} of {len(cases)} scenarios run")
+
+    run_cases(cases, count)
+    rows, curves, notes = [], {}, []
+    for index, (name, subject) in enumerate(entries):
+        result = subject if isinstance(subject, Result) else open_run(places[index])
+        place = result.path if isinstance(subject, Result) else places[index].relative_to(out)
+        rows.append(run_row(name, result) | {"folder": place.as_posix()})
+        curves[f"entry_{index}"] = _curves(result)
+        notes += [f"{name}: {note}" for note in result.summary["notes"]]
+        if isinstance(subject, Scenario) and subject.run.clock != "lockstep":
+            notes.append(f"{name}: it was run in lockstep; to compare a real-time run, name its run folder")
+    _store_curves(folder, curves)
+    differences = [text for key, text in _DIFFERENCES.items() if len({row[key] for row in rows} - {None}) > 1]
+    folder.write(KIND, rows, notes=differences + notes)
+    return folder
+
+
+def run_row(name: str, result: Result) -> dict[str, Any]:
+    summary, scenario = result.summary, result.scenario
+    return {
+        "name": name,
+        "status": result.status,
+        "ok": result.ok,
+        "reason": summary["reason"] or None,
+        "degraded": "; ".join(summary["degraded"]) or None,
+        "failed_checks": "; ".join(check["metric"] for check in summary["checks"] if not check["passed"]) or None,
+        "network": scenario.grid.network,
+        "duration_s": round(summary["steps"] * summary["step_s"], 9),
+        **{key: summary[key] for key in _FROM_SUMMARY},
+    }
+
+
+def outcome(row: Mapping[str, Any]) -> str:
+    """The status, with anything amiss in capitals."""
+    words = [row["status"] if row["status"] == "completed" else row["status"].upper()]
+    words += [word for key, word in (("degraded", "DEGRADED"), ("failed_checks", "CHECK FAILED")) if row[key]]
+    return ", ".join(words)
+
+
+class _Overview(Trace):
+    """A run's trace with CURVES for columns."""
+
+    def __init__(self, result: Result) -> None:
+        self._trace, self._summary = trace_of(result), result.summary
+
+    def blocks(self, columns: Sequence[str]) -> Iterator[Floats]:
+        # A bus of None names no column, and so reads as zero.
+        chosen = ["t_s", f"{FREQUENCY}{self._summary['nadir_bus']}", f"{POWER}{self._summary['peak_p_bus']}"]
+        for block in self._trace.blocks([*chosen, *self._trace.named(FREQUENCY)]):
+            yield np.column_stack([block[:, 0], block[:, 3:].mean(axis=1), block[:, 1:3]])
+
+
+def _curves(result: Result) -> Floats:
+    return np.stack(thinned(_Overview(result), CURVES, result.summary["steps"]))
+
+
+def _curves_file(folder: StudyFolder) -> Path:
+    return folder.case_folder("curves.npz")
+
+
+def _store_curves(folder: StudyFolder, curves: Mapping[str, Any]) -> None:
+    _curves_file(folder).parent.mkdir(exist_ok=True)
+    with replacing(_curves_file(folder)) as file:
+        np.savez(file, **curves)
+
+
+def read_curves(folder: StudyFolder) -> list[Floats]:
+    """For each row, its times and its values: 2 × points × CURVES."""
+    try:
+        with np.load(_curves_file(folder)) as stored:
+            return [stored[f"entry_{index}"] for index in range(len(stored))]
+    except (OSError, ValueError, KeyError, EOFError, BadZipFile) as error:
+        raise InputError(f"{_curves_file(folder)} cannot be read: {error}; run the comparison again") from error
