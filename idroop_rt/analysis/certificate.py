@@ -14,6 +14,8 @@ def certificate_objection(law: Ratio, damping: float, inertia: float) -> str | N
         return "the test covers laws of first order only"
     if model.e and inertia - model.e <= 0:
         return "M + mv is not positive"
+    if law.has_pole_at_zero:
+        return "delta is not positive"
     added, formula = gain, "1/r"
     if model.order:
         nu, delta = -model.d, law.denominator[1]

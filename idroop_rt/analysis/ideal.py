@@ -45,6 +45,8 @@ class IdealLoop:
         """The machines' summed variance of ω, in (rad/s)². None if it is unbounded."""
         if not self.stable or (self._differentiates and self._loop.frequency_noise):
             return None
+        if not np.isfinite(self._noise @ self._noise.T).all():
+            return None
         covariance = solve_continuous_lyapunov(self.a, -self._noise @ self._noise.T)
         return abs(float(np.trace(self._c @ covariance @ self._c.T)))
 

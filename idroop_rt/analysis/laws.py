@@ -41,6 +41,8 @@ class Ratio:
         denominator = np.trim_zeros(np.array(form.denominator, dtype=float, ndmin=1), "f")
         if not (len(denominator) and np.isfinite(numerator).all() and np.isfinite(denominator).all()):
             raise ValueError("its coefficients must be finite, and its denominator not zero")
+        self.has_pole_at_zero = bool(denominator[-1] == 0)
+        """As written, even if the numerator cancels it."""
         if not len(numerator):
             numerator, denominator = np.zeros(1), np.ones(1)
         while numerator[-1] == 0 and denominator[-1] == 0:
@@ -94,7 +96,7 @@ def linear_law(law: ControlLaw, site: Site) -> LinearLaw:
         form, sampled_form = controller.linear_form(), controller.sampled_form()
         continuous = None if form is None else Ratio(form)
         sampled = None if sampled_form is None else Ratio(sampled_form)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise NotAnalysable(f"its linear form failed: {type(error).__name__}: {error}") from error
     if continuous is None:
         raise NotAnalysable("it does not define linear_form()")
@@ -107,5 +109,6 @@ def linear_law(law: ControlLaw, site: Site) -> LinearLaw:
     model = continuous.realisation
     if not model.order:
         return LinearLaw(continuous, model)
-    a, b = discretize(model.a, model.b[:, None], site.sample_s)
+    with np.errstate(all="ignore"):  # an overflow shows in the loop's figures
+        a, b = discretize(model.a, model.b[:, None], site.sample_s)
     return LinearLaw(continuous, Realisation(a, b[:, 0], model.c, model.d))

@@ -13,6 +13,7 @@ from idroop_rt.plan import Inverter
 
 LEAST_DECAY_PER_S = 1e-7
 """A mode that decays more slowly than this cannot be told from one that does not decay."""
+LEAST_GROWTH_PER_S = 1e-6
 
 
 class TooLarge(Exception):

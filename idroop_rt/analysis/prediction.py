@@ -12,6 +12,7 @@ from idroop_rt.analysis.certificate import certificate_objection
 from idroop_rt.analysis.ideal import IdealLoop
 from idroop_rt.analysis.laws import NotAnalysable, linear_law
 from idroop_rt.analysis.loop import GridModel, Loop, Port, TooLarge
+from idroop_rt.analysis.multirate import multirate_margin_steps
 from idroop_rt.analysis.omissions import omissions
 from idroop_rt.analysis.sampled import SampledLoop
 from idroop_rt.analysis.spectrum import MOST_MACHINES, Spectrum
@@ -28,7 +29,6 @@ ANALYSIS_FORMAT = 1
 MOST_MACHINES_ANALYSED = 600
 MOST_RESPONSE_VALUES = 10**7
 _SPECTRUM_FROM_QUEUED = 120
-_MOST_MARGIN_TRIALS = 200
 
 T = TypeVar("T")
 
@@ -83,8 +83,8 @@ class Prediction:
                 return None if self.not_analysable else compute()
         except TooLarge as reason:
             self.notes.append(f"{what} was not computed: {reason}")
-        except np.linalg.LinAlgError:
-            self.notes.append(f"{what} was not computed: the gains make the equations singular")
+        except (np.linalg.LinAlgError, ArithmeticError, ValueError):
+            self.notes.append(f"{what} was not computed: the gains make the equations singular, or overflow them")
         return None
 
     @cached_property
@@ -144,6 +144,13 @@ class Prediction:
             return Spectrum(self.loop)
         return SampledLoop(self.loop)
 
+    def is_within(self, most_states: int, most_delay_steps: int) -> bool:
+        """Whether ``stable`` is quick to find, by whichever method would find it."""
+        model = self._attempt("the sampled loop", lambda: self._sampled)
+        if isinstance(model, SampledLoop):
+            return model.size <= most_states
+        return model is not None and all(port.inverter.delay_steps <= most_delay_steps for port in self.loop.ports)
+
     @cached_property
     def stable(self) -> bool | None:
         """Of the loop as it runs: sampled, held and delayed."""
@@ -152,7 +159,7 @@ class Prediction:
     @property
     def grows(self) -> bool:
         """Unstable, and not merely marginal as a fleet of integrators is."""
-        return self.stable is False and getattr(self._sampled, "growth_per_s", 1.0) > 1e-6
+        return self.stable is False and bool(self._attempt("the growth", lambda: self._sampled.grows))
 
     @cached_property
     def variance_hz2(self) -> float | None:
@@ -160,7 +167,8 @@ class Prediction:
         if not self.stable:
             return None
         noisy = self.loop.power_noise or self.loop.frequency_noise
-        return self._sampled.summed_variance() / self.loop.machine_count / tau**2 if noisy else 0.0
+        summed = self._attempt("the variance", self._sampled.summed_variance) if noisy else 0.0
+        return None if summed is None else summed / self.loop.machine_count / tau**2
 
     @cached_property
     def delay_margin_steps(self) -> float | None:
@@ -170,18 +178,10 @@ class Prediction:
         return self._attempt("the delay margin", self._find_delay_margin)
 
     def _find_delay_margin(self) -> float:
-        steps = Spectrum(self.loop).delay_margin_steps()
-        if steps is None or self._single_rate:
-            return np.inf if steps is None else steps
-        # With several rates the spectrum is only near the mark, so the exact model settles it.
-        for _ in range(_MOST_MARGIN_TRIALS):
-            if steps and not SampledLoop(self.loop, steps).stable:
-                steps -= 1
-            elif SampledLoop(self.loop, steps + 1).stable:
-                steps += 1
-            else:
-                return steps
-        raise TooLarge("the sample periods are too long for the search")
+        if not self.loop.ports:
+            return np.inf
+        steps = Spectrum(self.loop).delay_margin_steps() if self._single_rate else multirate_margin_steps(self.loop)
+        return np.inf if steps is None else steps
 
     @property
     def delay_margin_s(self) -> float | None:
@@ -214,7 +214,7 @@ class Prediction:
         governor_cost = self.plan.scenario.grid.governor_cost
         sharing = None if omega is None else power_sharing(self.loop, omega, governor_cost)
         gains = {port.inverter.bus: port.law.continuous.droop_gain for port in self.loop.ports}
-        return {
+        found = {
             "format": ANALYSIS_FORMAT,
             "scenario": self.plan.scenario.name,
             "at_s": self.plan.time_s(self.step),
@@ -245,3 +245,13 @@ class Prediction:
             "left_out": omissions(self.plan),
             "notes": [*self.plan.notes, *self.notes],
         }
+        return {key: _finite(value) for key, value in found.items()}
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN and no infinity."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not isfinite(value) else value

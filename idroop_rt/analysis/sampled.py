@@ -1,17 +1,18 @@
 """The loop exactly as it runs, step by step, as a periodic state-space model."""
 
 from functools import cached_property
-from math import ceil, lcm, log
+from math import ceil, inf, lcm, log
 from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from idroop_rt.analysis.loop import LEAST_DECAY_PER_S, Loop, Port, TooLarge
+from idroop_rt.analysis.loop import LEAST_DECAY_PER_S, LEAST_GROWTH_PER_S, Loop, Port, TooLarge
 from idroop_rt.grid.network import Floats
 
 MOST_STATES = 2500
 MOST_PERIOD_STEPS = 1000
+MOST_PERIOD_VALUES = 10**8
 _DENSE_UP_TO = 150
 
 Matrix: TypeAlias = Floats | sparse.csr_array
@@ -45,6 +46,8 @@ class SampledLoop:
             raise TooLarge(f"the sampled loop has {self.size:,} states, and the limit is {MOST_STATES:,}")
         if self.period_steps > MOST_PERIOD_STEPS:
             raise TooLarge(f"the sample periods line up only after more than {MOST_PERIOD_STEPS:,} steps")
+        if self.period_steps * self.size**2 > MOST_PERIOD_VALUES:
+            raise TooLarge(f"the common sample period in steps × states² is over the limit of {MOST_PERIOD_VALUES:,}")
 
     @cached_property
     def phases(self) -> list[Matrix]:
@@ -87,6 +90,8 @@ class SampledLoop:
     @cached_property
     def growth_per_s(self) -> float:
         """The rate at which the worst mode grows. Negative if all decay."""
+        if not np.isfinite(self._over_a_period).all():
+            return inf
         radius = np.abs(np.linalg.eigvals(self._over_a_period)).max()
         return log(max(radius, 1e-300)) / (self.period_steps * self._loop.grid.step_s)
 
@@ -94,12 +99,16 @@ class SampledLoop:
     def stable(self) -> bool:
         return self.growth_per_s < -LEAST_DECAY_PER_S
 
+    @property
+    def grows(self) -> bool:
+        return self.growth_per_s > LEAST_GROWTH_PER_S
+
     def summed_variance(self) -> float:
         """Of ω over the machines, in (rad/s)², averaged over the period. Only for a stable loop."""
-        deviations, c, size = self._loop.sample_deviations, self._loop.grid.c, self.size
+        scale, c, size = np.diag(self._loop.sample_deviations), self._loop.grid.c, self.size
 
         def propagate(covariance: Floats, phase: Matrix) -> Floats:
-            a, noise = phase[:size, :size], phase[:size, size:] @ np.diag(deviations)
+            a, noise = phase[:size, :size], phase[:size, size:] @ scale
             result: Floats = a @ (a @ covariance).T + noise @ noise.T
             return result
 

@@ -15,12 +15,10 @@ def steady_omega(loop: Loop, machine_power_pu: Floats) -> float | None:
     gains = np.array([port.law.continuous.droop_gain for port in loop.ports])
     if np.isinf(gains).any():  # an integrator rests only at the nominal frequency
         return 0.0
-    grid = loop.grid
-    try:
-        state = np.linalg.solve(grid.a - grid.b @ (loop.shares * gains) @ loop.sensors, -grid.b @ machine_power_pu)
-    except np.linalg.LinAlgError:
-        return None
-    return float(np.mean(grid.c @ state))
+    system = loop.grid.system
+    machines = loop.machine_count * (system.damping + 1 / system.governor_r)
+    stiffness = machines + float(gains.sum())
+    return float(machine_power_pu.sum()) / stiffness if abs(stiffness) > 1e-12 * machines else None
 
 
 def power_sharing(loop: Loop, omega: float, governor_cost: float | None) -> dict[str, Any] | None:
@@ -33,8 +31,9 @@ def power_sharing(loop: Loop, omega: float, governor_cost: float | None) -> dict
     for port, gain in zip(loop.ports, gains, strict=True):
         if alpha := port.inverter.entry.cost or (gain and abs(1 / gain)):
             sources.append((-omega * gain, alpha))
-    cost = sum(alpha * power**2 / 2 for power, alpha in sources)
-    optimal_cost = sum(power for power, _ in sources) ** 2 / 2 / sum(1 / alpha for _, alpha in sources)
+    cost = sum(alpha * power * power / 2 for power, alpha in sources)
+    total = sum(power for power, _ in sources)
+    optimal_cost = total * total / 2 / sum(1 / alpha for _, alpha in sources)
     return {
         "governors_mw": 0.0 - omega / system.governor_r * loop.machine_count * BASE_MVA,
         "damping_mw": 0.0 - omega * system.damping * loop.machine_count * BASE_MVA,

@@ -26,7 +26,7 @@ def analyze(
     with prints_to_stderr():
         found = prediction.analyze(read_scenario(scenario, set_), at_s=at_s)
     if json:
-        print(json_module.dumps(found, indent=1))
+        print(json_module.dumps(found, indent=1, allow_nan=False))
         return
     rows = [("Scenario", f"{found['scenario']}, as it stands at t = {found['at_s']:g} s")]
     unknown = [inverter for inverter in found["inverters"] if not inverter["analysable"]]
@@ -62,22 +62,24 @@ def _steady_rows(found: dict[str, Any]) -> list[tuple[str, str]]:
 
 def _ideal_rows(found: dict[str, Any]) -> list[tuple[str, str]]:
     ideal, failing = found["ideal"], sum(not inverter["certified"] for inverter in found["inverters"])
+    no_h2 = "unknown" if ideal["stable"] is None else "unbounded"
     return [
         (
             "Certificate",
             f"not given at {failing} buses (it is sufficient only)" if failing else "every inverter passes",
         ),
         ("Ideal loop", _verdict(ideal["stable"])),
-        ("  H2 squared", "unbounded" if ideal["h2_squared"] is None else f"{ideal['h2_squared']:.6g} (rad/s)^2"),
+        ("  H2 squared", no_h2 if ideal["h2_squared"] is None else f"{ideal['h2_squared']:.6g} (rad/s)^2"),
     ]
 
 
 def _sampled_rows(sampled: dict[str, Any]) -> list[tuple[str, str]]:
     rows = [("Loop as it runs", _verdict(sampled["stable"]))]
     if sampled["stable"]:
+        known = sampled["tolerates_any_delay"] or sampled["delay_margin_s"] is not None
         margin = "any delay" if sampled["tolerates_any_delay"] else f"{cell(sampled['delay_margin_s'])} s more"
         rows += [
-            ("  Delay margin", f"{margin} on every link"),
+            ("  Delay margin", f"{margin} on every link" if known else "unknown"),
             ("  Variance", f"{cell(sampled['variance_hz2'])} Hz^2"),
             ("  Nadir", f"{cell(sampled['nadir_hz'])} Hz"),
             ("  RoCoF", f"{cell(sampled['rocof_hz_per_s'])} Hz/s"),

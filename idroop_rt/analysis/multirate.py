@@ -1,0 +1,53 @@
+"""The delay margin when some inverter samples more slowly than the grid steps."""
+
+from functools import cache
+from math import lcm
+
+import numpy as np
+
+from idroop_rt.analysis.loop import Loop, TooLarge
+from idroop_rt.analysis.sampled import SampledLoop
+from idroop_rt.analysis.spectrum import Spectrum
+
+_MOST_WORK = 10**9
+_SCANNED_PERIODS = 4
+_FEWEST_SAMPLES_PER_SWING = 5
+
+
+def multirate_margin_steps(loop: Loop) -> int | None:
+    """The spectrum leaves out aliasing, so it only says where to look, and the exact model settles it."""
+    work = 0
+
+    @cache
+    def stable(extra_steps: int) -> bool:
+        nonlocal work
+        model = SampledLoop(loop, extra_steps)
+        work += model.size**3 + model.period_steps * (10 * model.size**2 + 50_000)
+        if work > _MOST_WORK:
+            raise TooLarge("with these sample periods and delays the search is too long")
+        return model.stable
+
+    spectrum = Spectrum(loop)
+    if spectrum.has_small_gain():
+        return None
+    estimate = spectrum.delay_margin_steps()
+    if _aliases(loop):  # the spectrum is then no guide
+        period_steps = lcm(*(port.inverter.sample_steps for port in loop.ports))
+        swing_steps = round(2 / loop.grid.step_s)  # a slow swing lasts about 2 s
+        for steps in range(max(_SCANNED_PERIODS * period_steps, swing_steps, (estimate or 0) + 1)):
+            if not stable(steps + 1):
+                return steps
+    if estimate is None:
+        return None
+    while estimate and not stable(estimate):
+        estimate -= 1
+    while stable(estimate + 1):
+        estimate += 1
+    return estimate
+
+
+def _aliases(loop: Loop) -> bool:
+    """Whether some inverter sees too few samples of the fastest swing."""
+    swing_rad_per_s = np.abs(np.linalg.eigvals(loop.grid.a).imag).max()
+    longest_s = max(port.inverter.site.sample_s for port in loop.ports)
+    return bool(swing_rad_per_s * longest_s * _FEWEST_SAMPLES_PER_SWING > 2 * np.pi)
