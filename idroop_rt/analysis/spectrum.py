@@ -185,6 +185,6 @@ def _port_gain(port: Port, z: Complexes) -> Complexes:
     if law.order:
         shifted = z[:, None, None] ** inverter.sample_steps * np.eye(law.order) - law.a
         gain += np.linalg.solve(shifted, np.broadcast_to(law.b[:, None], (len(z), law.order, 1)))[:, :, 0] @ law.c
-    hold = np.mean(z[:, None] ** -np.arange(inverter.sample_steps), axis=1)
+    hold = np.expm1(-inverter.sample_steps * np.log(z)) / np.expm1(-np.log(z)) / inverter.sample_steps
     result: Complexes = gain * hold * z**-inverter.delay_steps
     return result
