@@ -88,7 +88,8 @@ def test_pasted_toml_runs_within_the_limits_and_changes_only_the_gains():
     assert last == others[1] | {"params": {"r": 15.0, **first["params"]}}
     assert analyze(pasted)["sampled"]["delay_margin_s"] >= 0.2
     summaries = [
-        run(load_scenario(source, {"run.duration_s": 300.0}), in_process=True).summary for source in (pasted, data)
+        run(load_scenario(source, {"run.duration_s": duration_s}), in_process=True).summary
+        for source, duration_s in ((pasted, 600.0), (data, 16.0))  # a small delta settles slowly
     ]
     assert summaries[0]["peak_p_mw"] <= 5 < summaries[1]["peak_p_mw"]
     assert summaries[0]["nadir_hz"] > summaries[1]["nadir_hz"]

@@ -1,7 +1,7 @@
 """Choosing one nu and one delta for a scenario's iDroop inverters, by analysis."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import dist, inf, isfinite, log, log10, tau
 from typing import Any, NamedTuple
@@ -169,8 +169,8 @@ class _Search:
     def __init__(self, before: Prediction, question: Question) -> None:
         self._plan, self._grid, self._question = before.plan, before.loop.grid, question
         self._trials: dict[Gains, _Trial] = {}
-        buses = set(_tuned_buses(before))
-        tuned = {id(inverter.entry) for inverter in self._plan.inverters if inverter.bus in buses}
+        self._buses = set(_tuned_buses(before))
+        tuned = {id(inverter.entry) for inverter in self._plan.inverters if inverter.bus in self._buses}
         self._entries = [number for number, entry in enumerate(self._plan.scenario.inverter) if id(entry) in tuned]
 
     def predict(self, gains: Gains) -> Prediction:
@@ -178,6 +178,19 @@ class _Search:
         overrides = {f"inverter.{number}.params.{name}": value for number in self._entries for name, value in values}
         plan = make_plan(self._plan.scenario.with_overrides(overrides), complete=self._plan.network)
         return Prediction(plan, grid=self._grid)
+
+    def _predict_quickly(self, gains: Gains) -> Prediction:
+        """Deploys the gains at the end of the plan, since a new plan costs more than most figures do."""
+        plan = self._plan
+        deploys = [
+            (
+                plan.step_count,
+                Deploy(at_s=0, bus=one.bus, controller="idroop", params=one.entry.params | gains._asdict()),
+            )
+            for one in plan.inverters
+            if one.bus in self._buses
+        ]
+        return Prediction(replace(plan, timeline=[*plan.timeline, *deploys]), grid=self._grid)
 
     def choose(self) -> Gains:
         if self._question.goal == "variance":
@@ -195,13 +208,13 @@ class _Search:
 
     def _trial(self, gains: Gains) -> _Trial:
         if gains not in self._trials:
-            self._trials[gains] = _Trial(self.predict(gains), self._question)
+            self._trials[gains] = _Trial(self._predict_quickly(gains), self._question)
         return self._trials[gains]
 
     def _delay_margin_s(self, gains: Gains) -> float:
         trial = self._trial(gains)
         if trial.delay_margin_s is None:
-            prediction = self.predict(gains)
+            prediction = self._predict_quickly(gains)
             trial.delay_margin_s = _known(prediction, prediction.delay_margin_s)
         return trial.delay_margin_s
 
