@@ -1,13 +1,16 @@
 """The pieces of work. Each yields rows of (what, figure)."""
 
 import subprocess
+import tempfile
 import time
+import timeit
 from functools import partial
 
 import psutil
 
-from benchmarks.contenders import COMMAND, ours, paper_case, peer, run_command
+from benchmarks.contenders import COMMAND, ours, output_of, paper_case, peer, run_command
 from benchmarks.rounds import interleave, missed_percent, rates, ratios, require_same_values, spread
+from idroop_rt import analyze
 
 
 def lockstep(rounds):
@@ -46,4 +49,14 @@ def agent_memory(rounds):
             yield "idroop-rt agent, MB", f"{psutil.Process(by_hand.pid).memory_info().rss / 1e6:.1f}"
 
 
-WORKS = {work.__name__.replace("_", "-"): work for work in (lockstep, realtime, agent_memory)}
+def analysis(rounds):
+    """The time of analyze once the network is loaded, and of the whole command that screens 1,024 subsets."""
+    case = paper_case(10, 20_000, 0.001, delay_s=0.05) | {"noise": {"power": 0.1, "frequency": 5.0}}
+    analyze(case)
+    yield "analyze, 1 ms step, 50 ms delay, s", spread(timeit.repeat(partial(analyze, case), number=1, repeat=rounds))
+    with tempfile.TemporaryDirectory() as folder:
+        command = [*COMMAND, "rollout", "ieee39-rollout", "--screen", "--out", folder, "--overwrite"]
+        yield "screening 1,024 subsets, s", spread(timeit.repeat(partial(output_of, command), number=1, repeat=rounds))
+
+
+WORKS = {work.__name__.replace("_", "-"): work for work in (lockstep, realtime, agent_memory, analysis)}

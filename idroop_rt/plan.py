@@ -16,7 +16,7 @@ from idroop_rt.grid.system import PowerSystem
 from idroop_rt.networks import load_network
 from idroop_rt.plugins import create_controller
 from idroop_rt.scenario.events import AgentEvent, AnyEvent, ControlLaw, Deploy, Withdraw
-from idroop_rt.scenario.schema import InverterEntry, Scenario
+from idroop_rt.scenario.schema import AgentsTable, InverterEntry, Scenario
 from idroop_rt.units import BASE_MVA
 
 MOST_INVERTERS = 2000
@@ -194,7 +194,8 @@ def _schedule_events(plan: Plan) -> None:
 
 def _note_other_times(plan: Plan) -> None:
     agents = plan.scenario.agents
-    plan.steps_in(agents.hold_s, "agents.hold_s")
+    if agents.hold_s != AgentsTable().hold_s:  # no note about a key that the user never set
+        plan.steps_in(agents.hold_s, "agents.hold_s")
     if agents.on_failure == "restart":
         plan.steps_in(agents.restart_backoff_s, "agents.restart_backoff_s")
     plan.steps_in(plan.scenario.metrics.variance_from_s, "metrics.variance_from_s")

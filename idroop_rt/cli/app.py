@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import typer
 
-from idroop_rt.cli import analyze, ctl, results, running, scenarios
+from idroop_rt.cli import analyze, compare, ctl, paper, results, rollout, running, scenarios, tune
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode="markdown"
@@ -22,7 +22,7 @@ def _add_panel(title: str, *commands: Callable[..., None]) -> None:
 
 
 _add_panel("Run", running.run, scenarios.scenarios)
-_add_panel("Studies", analyze.analyze)
+_add_panel("Studies", analyze.analyze, rollout.rollout, tune.tune, compare.compare, paper.paper)
 _add_panel("Results", results.export)
 _add_panel("Agents by hand", running.serve, agent)
 app.add_typer(ctl.ctl, name="ctl", rich_help_panel="Agents by hand")
