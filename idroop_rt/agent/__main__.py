@@ -13,20 +13,21 @@ import threading
 from idroop_rt.agent.session import run_session
 from idroop_rt.errors import IdroopError
 from idroop_rt.net.dealer import Target
+from idroop_rt.net.keys import ClientKey
 from idroop_rt.protocol.agent import Assignment
 from idroop_rt.text import plain
 
-_PR_SET_PDEATHSIG = 1
-
 
 def die_with_parent() -> None:
-    if sys.platform == "linux":
-        import ctypes
-
-        # The kernel's own signal also reaches a process that is stopped, or stuck inside C code.
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
     lifeline = os.dup(0)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    if sys.platform == "linux" and os.getpgrp() == os.getpid():
+        import fcntl
+
+        # The kernel itself kills our group when the pipe closes, even if we are stopped or stuck in C code.
+        fcntl.fcntl(lifeline, fcntl.F_SETOWN, -os.getpid())
+        fcntl.fcntl(lifeline, fcntl.F_SETSIG, signal.SIGKILL)
+        fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
 
     def watch() -> None:
         while os.read(lifeline, 1):
@@ -44,8 +45,10 @@ def main() -> int:
     orders = json.loads(line)
     sys.path += [folder for folder in orders["sys_path"] if folder not in sys.path]
     assignments = [Assignment(**fields) for fields in orders["assignments"]]
+    key = orders["target"].pop("key")
+    target = Target(**orders["target"], key=ClientKey(**key) if key else None)
     try:
-        endings = run_session(Target(**orders["target"]), assignments, wait_s=0, on_welcome=gc.freeze)
+        endings = run_session(target, assignments, wait_s=0, on_welcome=gc.freeze)
     except IdroopError as error:
         print(plain(f"agent for bus {assignments[0].bus}: {error}"), file=sys.stderr)
         return 1

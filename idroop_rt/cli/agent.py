@@ -3,12 +3,14 @@
 import argparse
 import signal
 from collections.abc import Sequence
+from pathlib import Path
 
 from idroop_rt.agent.session import run_agent
 from idroop_rt.assignments import parse_assignments
 from idroop_rt.buses import bus_label
 from idroop_rt.cli.terminal import say
 from idroop_rt.net.dealer import Target
+from idroop_rt.net.keys import read_client_key
 from idroop_rt.protocol.agent import Assignment
 
 _MOST_WAIT_S = 1e6
@@ -33,6 +35,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--param", action="append", default=[], metavar="KEY=VALUE", help="a controller parameter; repeatable")
     add("--wait-s", type=seconds, default=60.0, help="how long to wait for a server (default 60; 0 for ever)")
     add("--timeout-s", type=seconds, default=5.0, help="a server silent this long is dead (default 5; 0 for never)")
+    add("--key", type=Path, metavar="FILE", help="this agent's key, if the server uses keys")
+    add("--insecure", action="store_true", help="allow an address beyond this machine without a key")
     add("--reconnect", action="store_true", help="if the server is lost, connect again")
     return parser
 
@@ -42,5 +46,5 @@ def agent_main(words: Sequence[str]) -> None:
     assignment = Assignment(bus_label(given.bus), given.controller, parse_assignments(given.param, "--param"))
     for number in (signal.SIGINT, signal.SIGTERM):  # either way the server gets a goodbye
         signal.signal(number, signal.default_int_handler)
-    target = Target(given.connect, given.timeout_s)
+    target = Target(given.connect, given.timeout_s, read_client_key(given.key) if given.key else None, given.insecure)
     run_agent(target, assignment, wait_s=given.wait_s, reconnect=given.reconnect, say=say)

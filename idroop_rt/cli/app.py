@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import typer
 
-from idroop_rt.cli import analyze, compare, ctl, paper, results, rollout, running, scenarios, tune
+from idroop_rt.cli import analyze, compare, ctl, keys, paper, replay, results, rollout, running, scenarios, tune
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode="markdown"
@@ -23,8 +23,8 @@ def _add_panel(title: str, *commands: Callable[..., None]) -> None:
 
 _add_panel("Run", running.run, scenarios.scenarios)
 _add_panel("Studies", analyze.analyze, rollout.rollout, tune.tune, compare.compare, paper.paper)
-_add_panel("Results", results.export)
-_add_panel("Agents by hand", running.serve, agent)
+_add_panel("Results", results.export, replay.replay)
+_add_panel("Agents by hand", running.serve, agent, keys.keys)
 app.add_typer(ctl.ctl, name="ctl", rich_help_panel="Agents by hand")
 
 

@@ -2,16 +2,19 @@
 
 import json as json_module
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from idroop_rt.assignments import parse_assignments
 from idroop_rt.buses import bus_label
-from idroop_rt.cli.options import Connect, Json, Param, server_target
+from idroop_rt.cli.options import Connect, Insecure, Json, Key, Param, server_target
 from idroop_rt.cli.tables import print_table
 from idroop_rt.cli.terminal import say
 from idroop_rt.text import plain
+
+if TYPE_CHECKING:
+    from idroop_rt.net.dealer import Target
 
 BusOption = Annotated[str, typer.Option("--bus", help="The bus's number or name.")]
 
@@ -19,11 +22,11 @@ ctl = typer.Typer(no_args_is_help=True, help="Act on a running server: status, d
 
 
 @ctl.command()
-def status(connect: Connect, json: Json = False) -> None:
+def status(connect: Connect, json: Json = False, key: Key = None, insecure: Insecure = False) -> None:
     """Show the time, the frequency and every inverter's agent."""
     from idroop_rt.net.commands import send_command
 
-    state = send_command(server_target(connect), "status")
+    state = send_command(server_target(connect, key, insecure), "status")
     if json:
         print(json_module.dumps(state, indent=1))
         return
@@ -39,18 +42,20 @@ def deploy(
     controller: Annotated[str | None, typer.Option(help="The controller that the server is to launch.")] = None,
     param: Param = None,
     external: Annotated[bool, typer.Option("--external", help="Wait for an agent that you start.")] = False,
+    key: Key = None,
+    insecure: Insecure = False,
 ) -> None:
     """Put a controller on a bus, or swap the one that is there. The old one serves until the new is ready."""
     law: dict[str, Any] = {"params": parse_assignments(param or [], "--param"), "external": external}
     if controller:
         law["controller"] = controller
-    _send_event(connect, {"kind": "deploy", "bus": bus_label(bus), **law})
+    _send_event(server_target(connect, key, insecure), {"kind": "deploy", "bus": bus_label(bus), **law})
 
 
 @ctl.command()
-def withdraw(connect: Connect, bus: BusOption) -> None:
+def withdraw(connect: Connect, bus: BusOption, key: Key = None, insecure: Insecure = False) -> None:
     """Stop a bus's controller. Its power returns to the schedule."""
-    _send_event(connect, {"kind": "withdraw", "bus": bus_label(bus)})
+    _send_event(server_target(connect, key, insecure), {"kind": "withdraw", "bus": bus_label(bus)})
 
 
 @ctl.command()
@@ -58,9 +63,11 @@ def disturb(
     connect: Connect,
     bus: BusOption,
     p_mw: Annotated[float, typer.Option(help="The change in injection. Negative is more load.")],
+    key: Key = None,
+    insecure: Insecure = False,
 ) -> None:
     """Apply a power step."""
-    _send_event(connect, {"kind": "power_step", "bus": bus_label(bus), "p_mw": p_mw})
+    _send_event(server_target(connect, key, insecure), {"kind": "power_step", "bus": bus_label(bus), "p_mw": p_mw})
 
 
 @ctl.command()
@@ -68,24 +75,25 @@ def event(
     connect: Connect,
     kind: Annotated[str, typer.Argument(help="Any kind of scenario event, such as cut_link.")],
     keys: Annotated[list[str] | None, typer.Argument(metavar="KEY=VALUE", help="Its keys, less at_s.")] = None,
+    key: Key = None,
+    insecure: Insecure = False,
 ) -> None:
     """Apply any event that a scenario could hold."""
-    _send_event(connect, {**parse_assignments(keys or [], "an event"), "kind": kind})
+    _send_event(server_target(connect, key, insecure), {**parse_assignments(keys or [], "an event"), "kind": kind})
 
 
 @ctl.command()
-def stop(connect: Connect) -> None:
+def stop(connect: Connect, key: Key = None, insecure: Insecure = False) -> None:
     """End the run, as Ctrl-C would."""
     from idroop_rt.net.commands import send_command
 
-    print(f"stopping at t = {send_command(server_target(connect), 'stop')['t_s']:g} s")
+    print(f"stopping at t = {send_command(server_target(connect, key, insecure), 'stop')['t_s']:g} s")
 
 
-def _send_event(connect: str, event: dict[str, Any]) -> None:
+def _send_event(target: "Target", event: dict[str, Any]) -> None:
     from idroop_rt.net.commands import send_command
     from idroop_rt.scenario.paths import anchor_controller
 
-    target = server_target(connect)
     if isinstance(event.get("controller"), str):
         event["controller"] = anchor_controller(event["controller"], Path.cwd())
 
@@ -97,7 +105,8 @@ def _send_event(connect: str, event: dict[str, Any]) -> None:
             from idroop_rt.scenario.events import ControlLaw
 
             law = ControlLaw(controller=event.get("controller"), params=event.get("params", {}), external=True)
-            say(plain(f"waiting for: {agent_command(target.url, event['bus'], law)}"))
+            command = agent_command(target.url, event["bus"], law, needs_key=bool(target.key), insecure=target.insecure)
+            say(plain(f"waiting for: {command}"))
 
     result = send_command(target, "event", on_accepted, event=event)
     print(plain(f"{event['kind']} acted at t = {result['t_s']:g} s"))

@@ -31,14 +31,17 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of a tabl
 Param = Annotated[
     list[str] | None, typer.Option("--param", metavar="KEY=VALUE", help="A controller parameter. Repeatable.")
 ]
+Key = Annotated[Path | None, typer.Option(metavar="FILE", help="An operator's key, if the server uses keys.")]
+Insecure = Annotated[bool, typer.Option("--insecure", help="Allow an address beyond this machine without keys.")]
 Connect = Annotated[str, typer.Option(metavar="URL|DIR", help="The server's address, or its run folder.")]
 
 
-def server_target(connect: str) -> "Target":
+def server_target(connect: str, key: Path | None, insecure: bool) -> "Target":
     from idroop_rt.net.commands import server_url
     from idroop_rt.net.dealer import Target
+    from idroop_rt.net.keys import read_client_key
 
-    return Target(server_url(connect))
+    return Target(server_url(connect), key=read_client_key(key) if key else None, insecure=insecure)
 
 
 def read_scenario(source: str, assignments: list[str] | None) -> "Scenario":

@@ -8,6 +8,7 @@ import typer
 
 from idroop_rt.cli.options import (
     InProcess,
+    Insecure,
     Json,
     Out,
     Overwrite,
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from idroop_rt.runtime.session import Session
 
 _BIND_HELP = "Where the server listens: tcp://127.0.0.1:PORT (* for a free one) or ipc://PATH."
+ServerKey = Annotated[Path | None, typer.Option(metavar="FILE", help="The server's key: admit only the keys it lists.")]
 AllowCode = Annotated[bool, typer.Option("--allow-code", help="Let ctl deploy any file.py:Class or module:Class.")]
 Figure = Annotated[bool, typer.Option(help="Save figure.png in the run folder.")]
 
@@ -34,6 +36,8 @@ def run(
     set_: Set = None,
     in_process: InProcess = False,
     bind: Annotated[str | None, typer.Option(metavar="URL", help=f"{_BIND_HELP} Default: a private address.")] = None,
+    key: ServerKey = None,
+    insecure: Insecure = False,
     allow_code: AllowCode = False,
     overwrite: Overwrite = False,
     figure: Figure = True,
@@ -42,12 +46,21 @@ def run(
     """Start the grid and one process for each agent, run, and report."""
     from idroop_rt.analysis.warning import instability_warning
     from idroop_rt.plan import make_plan
+    from idroop_rt.runtime.station import Access
 
     with prints_to_stderr():
         plan = make_plan(read_scenario(scenario, set_))
         if warning := instability_warning(plan):
             say(f"warning: {warning}")
-    _execute(plan, out, figure, json, overwrite=overwrite, in_process=in_process, bind=bind, allow_code=allow_code)
+    _execute(
+        plan,
+        out,
+        figure,
+        json,
+        overwrite=overwrite,
+        in_process=in_process,
+        access=Access(bind, key, insecure, allow_code),
+    )
 
 
 def serve(
@@ -55,6 +68,8 @@ def serve(
     bind: Annotated[str, typer.Option(metavar="URL", help=_BIND_HELP)],
     out: Out = None,
     set_: Set = None,
+    key: ServerKey = None,
+    insecure: Insecure = False,
     allow_code: AllowCode = False,
     overwrite: Overwrite = False,
     figure: Figure = True,
@@ -62,10 +77,11 @@ def serve(
 ) -> None:
     """Run the grid alone. Every agent connects from outside."""
     from idroop_rt.plan import make_plan
+    from idroop_rt.runtime.station import Access
 
     with prints_to_stderr():
         plan = make_plan(read_scenario(scenario, set_), launching=False)
-    _execute(plan, out, figure, json, overwrite=overwrite, bind=bind, launch=False, allow_code=allow_code)
+    _execute(plan, out, figure, json, overwrite=overwrite, launch=False, access=Access(bind, key, insecure, allow_code))
 
 
 def _execute(plan: "Plan", out: Path | None, figure: bool, as_json: bool, **options: Any) -> None:
@@ -74,8 +90,8 @@ def _execute(plan: "Plan", out: Path | None, figure: bool, as_json: bool, **opti
     progress = ProgressLine()
     with output_folder(out, plan.scenario.name) as folder, prints_to_stderr():
         session = Session(plan, Options(out=folder, on_progress=partial(show_progress, progress), **options))
-        if session.url:
-            say(f"listening on {session.url}; recording to {folder}")
+        if session.station:
+            say(f"listening on {session.station.url}; recording to {folder}")
         result = session.run()
     progress.clear()
     conclude(result, folder, figure=figure, as_json=as_json)

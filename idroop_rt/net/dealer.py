@@ -6,12 +6,14 @@ from typing import Self
 import zmq
 
 from idroop_rt.errors import InputError, RunError
-from idroop_rt.net.endpoints import check_url
+from idroop_rt.net.endpoints import require_protection
+from idroop_rt.net.keys import ClientKey
 from idroop_rt.net.monitor import pending_events
 
 POLL_S = 0.2
 MOST_FRAME_BYTES = 2**22
 _LINGER_MS = 500
+_KEY_HINT = "either both sides use --key, with keys from the same folder, or neither does"
 _REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 
 
@@ -25,23 +27,31 @@ class Target:
 
     url: str
     timeout_s: float = 5.0
+    key: ClientKey | None = None
+    insecure: bool = False
 
 
 class Dealer:
     """Connects in the background, so the server may start later. Use a new one after a loss."""
 
     def __init__(self, target: Target) -> None:
-        check_url(target.url)
+        require_protection(target.url, protected=target.key is not None or target.insecure)
         self._url = target.url
         self._context = zmq.Context()
         self._socket = self._context.socket(zmq.DEALER)
         self._socket.maxmsgsize = MOST_FRAME_BYTES
         self._socket.rcvtimeo = self._socket.sndtimeo = round(POLL_S * 1000)
         self._socket.ipv6 = "[" in target.url
+        if key := target.key:
+            self._socket.curve_publickey, self._socket.curve_secretkey = key.public.encode(), key.secret.encode()
+            self._socket.curve_serverkey = key.server_public.encode()
         if target.timeout_s:
             self._socket.heartbeat_ivl = max(1, round(target.timeout_s * 200))
             self._socket.heartbeat_timeout = self._socket.connect_timeout = round(target.timeout_s * 800)
-        self._monitor = self._socket.get_monitor_socket(zmq.EVENT_DISCONNECTED | _REFUSALS)
+        self._monitor = self._socket.get_monitor_socket(
+            zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | _REFUSALS
+        )
+        self._events: set[int] = set()
         self._linger_ms = 0
         try:
             self._socket.connect(target.url)
@@ -66,13 +76,18 @@ class Dealer:
         return frame
 
     def _after_silence(self) -> bytes | None:
-        if not self._monitor.poll(0):
+        self._events |= {event for event, _ in pending_events(self._monitor)}
+        if self._events <= {zmq.EVENT_HANDSHAKE_SUCCEEDED}:
             return None
         if self._socket.poll(0):  # a goodbye that came just before the closing
             return self._socket.recv()
         self._linger_ms = 0
-        if any(event & _REFUSALS for event, _ in pending_events(self._monitor)):
-            raise RunError(f"the server at {self._url} refused the connection")
+        if zmq.EVENT_HANDSHAKE_FAILED_AUTH in self._events:
+            raise RunError(f"the server at {self._url} refused this key")
+        if zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL in self._events:
+            raise RunError(f"the server at {self._url} refused the connection: {_KEY_HINT}")
+        if zmq.EVENT_HANDSHAKE_SUCCEEDED not in self._events:
+            raise ConnectionLost(f"the server at {self._url} closed the connection at once: {_KEY_HINT}")
         raise ConnectionLost(f"lost the connection to the server at {self._url}")
 
     def close(self) -> None:

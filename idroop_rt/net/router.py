@@ -9,6 +9,7 @@ import zmq
 
 from idroop_rt.errors import InputError
 from idroop_rt.net.endpoints import check_url, refuse_occupied_path
+from idroop_rt.net.keys import ServerKey
 from idroop_rt.net.monitor import pending_events
 from idroop_rt.protocol.messages import MOST_MESSAGE_BYTES
 from idroop_rt.protocol.seats import Rights
@@ -24,12 +25,13 @@ _NOW = int(zmq.DONTWAIT)
 _NOW_WITH_MORE = int(zmq.DONTWAIT | zmq.SNDMORE)
 
 _UNRESTRICTED = Rights()
+_NO_RIGHTS = Rights(frozenset(), operator=False)
 
 
 class Router:
     """``on_closed`` is told the address of every connection that is found closed."""
 
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, key: ServerKey | None = None) -> None:
         check_url(url)
         refuse_occupied_path(url)
         self.on_closed: Callable[[bytes], None] = lambda address: None
@@ -41,15 +43,24 @@ class Router:
         self._socket.rcvtimeo = round(LONGEST_WAIT_S * 1000)
         self._socket.backlog = 1024
         self._socket.ipv6 = "[" in url
+        self._key, self._doorkeeper = key, None
+        if key:
+            from idroop_rt.net.doorkeeper import Doorkeeper
+
+            self._doorkeeper = Doorkeeper(self._socket, key)
         self._monitor = self._socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
         self._descriptors: dict[bytes, int] = {}
         self._wakeup = [int(self._socket.getsockopt(zmq.FD))]
         try:
             self._socket.bind(url.replace("//localhost:", "//127.0.0.1:"))
         except zmq.ZMQError as error:
-            self._context.destroy(linger=0)
+            self._shut(0)
             raise InputError(f"cannot bind {url}: {zmq.strerror(error.errno or 0)}") from None
         self.url: str = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+    @property
+    def refused_keys(self) -> int:
+        return self._doorkeeper.refused if self._doorkeeper else 0
 
     def send(self, address: bytes, frame: bytes) -> bool:
         try:
@@ -72,18 +83,22 @@ class Router:
             if 0 < timeout_s < LONGEST_WAIT_S:
                 self._wait(timeout_s)
             return None
-        if address in self._descriptors:
+        rights = _UNRESTRICTED
+        if self._key is None and address in self._descriptors:
             frame = socket.recv()
         else:
             first = socket.recv(copy=False)
-            # A descriptor is reused, so its old owner's closing must be seen first.
-            self.notice_closed_connections()
-            self._descriptors[address] = int(first.get(zmq.SRCFD))
             frame = first.bytes
+            if self._key:  # a peer is known by its key, since it can choose its own routing id
+                rights = self._key.rights.get(str(first.get("User-Id")), _NO_RIGHTS)
+            if address not in self._descriptors:
+                # A descriptor is reused, so its old owner's closing must be seen first.
+                self.notice_closed_connections()
+                self._descriptors[address] = int(first.get(zmq.SRCFD))
         while socket.get(zmq.RCVMORE):
             socket.recv()
             frame = b""  # several frames are as malformed as an empty one
-        return address, frame, _UNRESTRICTED
+        return address, frame, rights
 
     def _wait(self, timeout_s: float) -> None:
         # zmq_poll counts whole milliseconds, which is too coarse for a step of one.
@@ -99,8 +114,14 @@ class Router:
                 self.on_closed(address)
 
     def close(self) -> None:
-        self._socket.disable_monitor()
-        self._context.destroy(linger=_LINGER_MS)
+        self._shut(_LINGER_MS)
         if self.url.startswith("ipc://"):
             with suppress(OSError):
                 Path(self.url.removeprefix("ipc://")).unlink()
+
+    def _shut(self, linger_ms: int) -> None:
+        self._socket.disable_monitor()
+        self._socket.close(linger_ms)
+        if self._doorkeeper:  # only now, because a socket without its authenticator admits anyone
+            self._doorkeeper.close()
+        self._context.destroy(linger=0)

@@ -17,7 +17,7 @@ from idroop_rt.scenario.schema import CheckEntry, Scenario
 
 _PACKAGES = ("idroop-rt", "numpy", "scipy", "pandapower", "pyarrow", "pyzmq", "msgpack")
 _ROUND_TRIPS = tuple(f"round_trip_{label}_ms" for label in ("p50", "p99", "max"))
-_LOOP_METRICS = (
+LOOP_METRICS = (
     "loop_wall_s",
     "missed_steps",
     "lost_answers",
@@ -27,7 +27,7 @@ _LOOP_METRICS = (
     *(f"tick_lateness_{label}_ms" for label in ("p50", "p99", "max")),
 )
 _AGENT_METRICS = ("missed", "late", "lost", "failures", "restarts", *_ROUND_TRIPS)
-METRICS = ("steps", "step_s", "f_nominal_hz", *TRACE_METRICS, *_LOOP_METRICS, "bad_messages")
+METRICS = ("steps", "step_s", "f_nominal_hz", *TRACE_METRICS, *LOOP_METRICS, "bad_messages")
 _DEGRADATIONS = {
     "missed_steps": "steps with a missing answer",
     "agent_failures": "agent failures",
@@ -67,7 +67,7 @@ def opening_summary(scenario: Scenario, network: Network, notes: Sequence[str]) 
         "step_s": scenario.run.step_s,
         "f_nominal_hz": network.f_nominal_hz,
         "steps": 0,
-        **dict.fromkeys((*TRACE_METRICS, *_LOOP_METRICS)),
+        **dict.fromkeys((*TRACE_METRICS, *LOOP_METRICS)),
         "bad_messages": 0,
         "checks": [],
         "notes": list(notes),

@@ -47,8 +47,6 @@ class Engine:
         self._plan, self._plant, self._source, self._clock = plan, plant, source, clock
         self._recorder, self._log = recorder, log
         self._name_columns()
-        for step, event in plan.timeline:
-            self.schedule(step, event, "scenario")
 
     def step(self) -> None:
         step, plant, source = self.steps, self._plant, self._source

@@ -8,11 +8,11 @@ from idroop_rt.buses import Bus
 from idroop_rt.scenario.events import ControlLaw
 
 
-def agent_command(url: str, bus: Bus, law: ControlLaw) -> str:
+def agent_command(url: str, bus: Bus, law: ControlLaw, *, needs_key: bool, insecure: bool) -> str:
     words = ["idroop-rt", "agent", "--connect", url, "--bus", str(bus), "--controller", law.controller or "NAME"]
     for key, value in law.params.items():
         words += ["--param", f"{key}={_as_toml(value)}"]
-    return shlex.join(words)
+    return shlex.join(words + (["--key", "FILE"] if needs_key else ["--insecure"] if insecure else []))
 
 
 def _as_toml(value: object) -> str:

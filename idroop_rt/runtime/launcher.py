@@ -14,6 +14,7 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from idroop_rt.buses import Bus
 from idroop_rt.net.dealer import Target
 from idroop_rt.protocol.agent import Assignment
 
@@ -35,13 +36,12 @@ class AgentProcess:
 class Launcher:
     """Signals only its own children, and only until it has reaped them, so a reused id is never hit."""
 
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target_for: Callable[[list[Bus]], Target]) -> None:
         self.exits: deque[tuple[AgentProcess, str]] = deque()
-        self._target = target
+        self._target_for = target_for
         self._running: list[AgentProcess] = []
         self._tasks: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._closing = False
-        # On Linux a child dies with the thread that started it, so this one lasts as long as they do.
         self._thread = threading.Thread(target=self._work, name="launcher", daemon=True)
         self._thread.start()
 
@@ -81,7 +81,7 @@ class Launcher:
         if self._closing:
             return
         orders = {
-            "target": asdict(self._target),
+            "target": asdict(self._target_for([assignment.bus for assignment in process.assignments])),
             "assignments": [asdict(assignment) for assignment in process.assignments],
             "sys_path": [str(Path(folder).absolute()) for folder in sys.path],
         }
@@ -107,7 +107,7 @@ class Launcher:
 
     def _tend(self, process: AgentProcess) -> None:
         assert process.popen is not None and process.popen.stdin is not None
-        status, now_s = process.popen.poll(), time.monotonic()
+        status, now_s = _reap(process), time.monotonic()
         if status is not None:
             self._running.remove(process)
             with suppress(OSError):
@@ -121,6 +121,18 @@ class Launcher:
             process.kill_at_s = now_s + _TERM_TO_KILL_S
         elif self._closing:
             self.stop(process, GRACE_S)
+
+
+def _reap(process: AgentProcess) -> int | None:
+    """Its exit status, if it has ended. Whatever its controller started is ended with it."""
+    assert process.popen is not None
+    if hasattr(os, "waitid"):
+        with suppress(ChildProcessError):
+            # Not reaped yet, so that the id of its group cannot have gone to another process.
+            if os.waitid(os.P_PID, process.popen.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT) is None:
+                return None
+            _signal(process, "SIGKILL")
+    return process.popen.poll()
 
 
 def _signal(process: AgentProcess, name: str) -> None:

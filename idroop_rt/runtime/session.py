@@ -10,9 +10,6 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from idroop_rt.errors import InputError, RunError
-from idroop_rt.net.dealer import Target
-from idroop_rt.net.endpoints import private_endpoint
-from idroop_rt.net.router import Router
 from idroop_rt.plan import Plan
 from idroop_rt.results.folder import RunFolder
 from idroop_rt.results.recorder import Recorder
@@ -23,13 +20,12 @@ from idroop_rt.runtime.control import Control
 from idroop_rt.runtime.engine import Engine, SetpointSource
 from idroop_rt.runtime.fleet import Fleet
 from idroop_rt.runtime.herald import LOGGER, Herald
-from idroop_rt.runtime.invitation import agent_command
-from idroop_rt.runtime.launcher import Launcher
 from idroop_rt.runtime.local_agents import LocalAgents
 from idroop_rt.runtime.plant import Diverged, Plant
 from idroop_rt.runtime.policy import Policy
 from idroop_rt.runtime.remote_agents import RemoteAgents
 from idroop_rt.runtime.signals import on_stop_signals
+from idroop_rt.runtime.station import Access, Station
 from idroop_rt.scenario.events import ControlLaw, Deploy
 
 
@@ -43,9 +39,8 @@ class Options:
     """None means a temporary folder, which lasts as long as the result."""
     overwrite: bool = False
     in_process: bool = False
-    bind: str | None = None
     launch: bool = True
-    allow_code: bool = False
+    access: Access = Access()  # noqa: RUF009 (it is frozen)
     on_progress: Callable[["Session"], None] | None = None
 
 
@@ -54,12 +49,11 @@ class Session:
         check_metric_names(plan.scenario)
         self.plan, self.options = plan, options
         self.result: Result | None = None
-        self.url: str | None = None
+        self.station: Station | None = None
         self.stop_reason: str | None = None
         self.clock_slips = 0
         self._parts = ExitStack()
         self._first_step_s = self._last_step_s = 0.0
-        self._remote: RemoteAgents | None = None
         self._closing = False
         try:
             self._assemble()
@@ -68,27 +62,38 @@ class Session:
             raise
 
     def _assemble(self) -> None:
-        plan, run = self.plan, self.plan.scenario.run
+        plan = self.plan
         with threadpool_limits(1):
             self.plant = Plant(plan)
         self.source, idle_until = self._make_source()
         # Last of what can be refused, so that bad input leaves no folder behind.
         self.folder = RunFolder.create(self.options.out, overwrite=self.options.overwrite)
         self._summary = opening_summary(plan.scenario, plan.network, plan.notes)
-        self.folder.write_opening(self._summary, plan.scenario, plan.network, self.url)
-        self._clock: Clock = LockstepClock()
-        rows_per_s = None
-        if run.clock == "realtime":
-            rows_per_s = run.speed / run.step_s
-            self._clock = RealTimeClock(1 / rows_per_s, run.catch_up_s, idle_until=idle_until, on_slip=self._on_slip)
+        self.folder.write_opening(
+            self._summary, plan.scenario, plan.network, self.station.local_url if self.station else None
+        )
+        self._clock, rows_per_s = self._make_clock(idle_until)
         self._recorder = Recorder(self.folder, rows_per_s)
         self._parts.callback(self._recorder.close)
         self.engine = Engine(plan, self.plant, self.source, self._clock, self._recorder, self.log)
-        if self._remote and isinstance(self.source, Fleet):
-            parts = (self._remote.protocol, plan, self.plant, self.source, self.engine)
-            Control(*parts, stop=self.stop, allow_code=self.options.allow_code)
+        self._schedule_events()
+        if self.station and isinstance(self.source, Fleet):
+            parts = (self.station.agents.protocol, plan, self.plant, self.source, self.engine)
+            Control(*parts, stop=self.stop, allow_code=self.options.access.allow_code)
         self._herald = Herald(lambda: self.options.on_progress(self) if self.options.on_progress else None)
         self._parts.callback(self._herald.close)
+
+    def _make_clock(self, idle_until: Callable[[float], None]) -> tuple[Clock, float | None]:
+        """The clock and, in real time, its steps in each second."""
+        run = self.plan.scenario.run
+        if run.clock == "lockstep":
+            return LockstepClock(), None
+        clock = RealTimeClock(run.step_s / run.speed, run.catch_up_s, idle_until=idle_until, on_slip=self._on_slip)
+        return clock, run.speed / run.step_s
+
+    def _schedule_events(self) -> None:
+        for step, event in self.plan.timeline:
+            self.engine.schedule(step, event, "scenario")
 
     def _make_source(self) -> tuple[SetpointSource, Callable[[float], None]]:
         """The source of setpoints, and what the clock does between ticks."""
@@ -97,16 +102,14 @@ class Session:
         if options.in_process:
             if outside := self.outside_laws():
                 raise InputError(f"bus {outside[0][0]} has an external agent, which cannot run in-process")
+            if options.access != Access():
+                raise InputError("an in-process run has no socket, so it takes no address and no keys")
             agents = LocalAgents(self._check_stop)
             self._parts.callback(agents.close)
         else:
             self._refuse_unreachable_classes()
-            router = Router(options.bind or self._parts.enter_context(private_endpoint()))
-            self._parts.callback(router.close)
-            self.url = router.url
-            launcher = Launcher(Target(router.url, timeout_s=0))
-            self._parts.callback(launcher.close)
-            agents = self._remote = RemoteAgents(router, launcher, Policy.of(plan.scenario), self._check_stop)
+            self.station = Station(options.access, Policy.of(plan.scenario), self._check_stop, self._parts)
+            agents = self.station.agents
         return Fleet(plan, self.plant, agents, self.log, all_external=not options.launch), agents.idle_until
 
     def _laws(self) -> list[tuple[int | str, ControlLaw]]:
@@ -124,11 +127,12 @@ class Session:
                     "move it to a file of its own, or pass in_process=True"
                 )
 
-    def log(self, kind: str, **details: Any) -> None:
+    def log(self, kind: str, *, quietly: bool = False, **details: Any) -> None:
         step = self.engine.steps
         event = {"step": step, "t_s": self.plan.time_s(step), "kind": kind, **details}
         self._recorder.log(event)
-        self._herald.announce(event)
+        if not quietly:
+            self._herald.announce(event)
 
     def _on_slip(self, slip_s: float) -> None:
         self.clock_slips += 1
@@ -152,9 +156,13 @@ class Session:
     def start(self) -> None:
         for note in self.plan.notes:
             LOGGER.warning("%s", note)
-        for bus, law in self.outside_laws():
-            LOGGER.warning("bus %s takes an outside agent: %s", bus, agent_command(str(self.url), bus, law))
+        if self.station:
+            for bus, law in self.outside_laws():
+                LOGGER.warning("bus %s takes an outside agent: %s", bus, self.station.invitation(bus, law))
         self.source.start()
+        self._start_timing()
+
+    def _start_timing(self) -> None:
         self._first_step_s = self._last_step_s = time.perf_counter()
 
     def advance(self, step_count: int) -> None:
@@ -190,8 +198,8 @@ class Session:
         status, reason = self._outcome(error)
         try:
             figures = self._figures()
-            if self._remote:
-                self._remote.close(f"the run has ended: {reason or status}")
+            if self.station:
+                self.station.agents.close(f"the run has ended: {reason or status}")
             self.log("run_ended", status=status, reason=reason)
         finally:
             self._parts.close()
@@ -221,9 +229,8 @@ class Session:
             "clock_slips": self.clock_slips,
             **self.source.figures(),
         }
-        if self._remote:
-            refused = self._remote.protocol.refused
-            figures |= {"bad_messages": refused.total(), "bad_messages_by_code": dict(refused)}
+        if self.station:
+            figures |= self.station.figures()
         if isinstance(self._clock, RealTimeClock):
             lateness = self._clock.lateness
             figures |= lateness.figures("tick_lateness") | {"tick_lateness_histogram": lateness.bins()}

@@ -1,0 +1,151 @@
+"""Running the grid again from a run's recorded setpoints and events."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import zip_longest
+from math import nan
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from idroop_rt.buses import Bus, bus_label
+from idroop_rt.errors import InputError, blaming
+from idroop_rt.grid.network import Network
+from idroop_rt.plan import Plan, make_plan
+from idroop_rt.results.folder import RunFolder
+from idroop_rt.results.result import Result, trace_of
+from idroop_rt.results.summary import LOOP_METRICS
+from idroop_rt.results.trace import ANSWERED, INPUT, MEASURED, SETPOINT, segment_blocks
+from idroop_rt.runtime.clock import Clock, LockstepClock
+from idroop_rt.runtime.engine import SetpointSource
+from idroop_rt.runtime.session import Options, Session
+from idroop_rt.scenario.events import AgentEvent
+from idroop_rt.scenario.validation import validate_event
+
+
+def recorded_plan(original: Result) -> Plan:
+    """From the folder alone: no network file is read and no controller is imported."""
+    return make_plan(original.scenario, complete=Network.load(RunFolder(original.path).network_file))
+
+
+class Recording:
+    """Implements ``SetpointSource``. Measurements are taken afresh, so that they too are checked."""
+
+    def __init__(self, summary: dict[str, Any]) -> None:
+        self.setpoint_mw: list[float] = []
+        self.answered_step: list[int] = []
+        self.sent_hz: list[float] = []
+        self.missed_steps = 0
+        self._summary = summary
+
+    def start(self) -> None:
+        """There are no agents to wait for."""
+
+    def adopt_new_inverters(self) -> None:
+        """The next row has their columns."""
+
+    def apply(self, step: int, event: AgentEvent) -> None:
+        """Its effect is in the setpoints."""
+
+    def exchange(self, step: int, t_s: float, f_hz: list[float], deadline_s: float | None) -> None:
+        self.sent_hz = [now if then == then else nan for now, then in zip(f_hz, self.sent_hz, strict=True)]
+
+    def figures(self) -> dict[str, Any]:
+        """The original's, so that a replay of a degraded run is no cleaner than it was."""
+        kept = [key for key in (*LOOP_METRICS, "bad_messages", "agents") if key != "loop_wall_s"]
+        return {key: self._summary[key] for key in kept}
+
+
+class Replay(Session):
+    def __init__(self, original: Result, options: Options) -> None:
+        if options.out is not None and Path(options.out).resolve() == original.path.resolve():
+            raise InputError("a replay cannot go into the folder that it replays; choose another with --out")
+        self._original, self._trace = original, trace_of(original)
+        self._recording = Recording(original.summary)
+        for _ in self._trace.blocks(["t_s"]):  # a damaged trace is refused before anything is written
+            pass
+        with blaming(RunFolder(original.path).events_file):
+            self._events = [(event, _as_scenario_event(event)) for event in original.events()]
+        super().__init__(recorded_plan(original), options)
+
+    def _make_source(self) -> tuple[SetpointSource, Callable[[float], None]]:
+        return self._recording, lambda time_s: None
+
+    def _make_clock(self, idle_until: Callable[[float], None]) -> tuple[Clock, float | None]:
+        return LockstepClock(), None
+
+    def _schedule_events(self) -> None:
+        """The log, not the scenario: it also has what ``ctl`` did, and the order in which it all acted."""
+        for logged, event in self._events:
+            if event is not None:
+                self.engine.schedule(logged["step"], event, logged["origin"])
+            elif logged["kind"] != "run_ended":
+                details = {key: value for key, value in logged.items() if key not in ("step", "t_s")}
+                self.engine.timers.add(logged["step"], partial(self.log, quietly=True, **details))
+
+    def start(self) -> None:
+        self._start_timing()
+
+    def advance(self, step_count: int) -> None:
+        recording, remaining = self._recording, self._original.summary["steps"]
+        for file, columns in self._trace.segments:
+            inverters, inputs = _buses(columns, SETPOINT), _buses(columns, INPUT)
+            for bus in inverters:
+                self.engine.add_inverter(bus)
+            wanted = [f"{prefix}{bus}" for prefix in (SETPOINT, MEASURED, ANSWERED) for bus in inverters]
+            count = len(inverters)
+            for block in segment_blocks(file, ["t_s", *wanted, *(f"{INPUT}{bus}" for bus in inputs)]):
+                for row in block[:remaining, 1:].tolist():  # a live run may have grown since it was opened
+                    recording.setpoint_mw, recording.sent_hz = row[:count], row[count : 2 * count]
+                    recording.answered_step = [int(step) for step in row[2 * count : 3 * count]]
+                    if inputs:
+                        self.engine.set_inputs(dict(zip(inputs, row[3 * count :], strict=True)))
+                    super().advance(1)
+                remaining = max(0, remaining - len(block))
+        if self._original.status == "diverged":
+            self.plant.measure(self.plan.time_s(self.engine.steps))
+
+    def _outcome(self, error: BaseException | None) -> tuple[str, str | None]:
+        """Having replayed all that there is, it ends as the original did."""
+        if error is None:
+            return self._original.status, self._original.summary["reason"]
+        return super()._outcome(error)
+
+    def _figures(self) -> dict[str, Any]:
+        return super()._figures() | {"replay_of": str(self._original.path)}
+
+
+def _buses(columns: list[str], prefix: str) -> list[Bus]:
+    return [bus_label(name.removeprefix(prefix)) for name in columns if name.startswith(prefix)]
+
+
+def _as_scenario_event(logged: dict[str, Any]) -> Any:
+    if "origin" not in logged:
+        return None
+    keys = {key: value for key, value in logged.items() if key not in ("step", "t_s", "origin")}
+    return validate_event(keys | {"at_s": logged["t_s"]})
+
+
+@dataclass(frozen=True)
+class Difference:
+    step: int
+    column: str
+    original: float
+    replayed: float
+
+
+def first_difference(original: Result, replayed: Result) -> Difference | None:
+    """Compares bits, in every column."""
+    columns = trace_of(original).columns
+    ours, theirs = (
+        (row for block in trace_of(result).blocks(columns) for row in np.ascontiguousarray(block))
+        for result in (original, replayed)
+    )
+    pairs = zip_longest(ours, theirs, fillvalue=np.full(len(columns), nan))
+    for step, (before, after) in zip(range(original.summary["steps"]), pairs, strict=False):
+        if before.tobytes() != after.tobytes():
+            index = int(np.argmax(before.view(np.uint64) != after.view(np.uint64)))
+            return Difference(step, columns[index], float(before[index]), float(after[index]))
+    return None

@@ -1,0 +1,62 @@
+"""The server's presence on the network: its socket, its keys, and the launcher of its own agents."""
+
+import socket
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+from idroop_rt.buses import Bus
+from idroop_rt.net.dealer import Target
+from idroop_rt.net.endpoints import is_local, private_endpoint, require_protection, with_host
+from idroop_rt.net.keys import read_server_key
+from idroop_rt.net.router import Router
+from idroop_rt.protocol.seats import Rights
+from idroop_rt.runtime.invitation import agent_command
+from idroop_rt.runtime.launcher import Launcher
+from idroop_rt.runtime.policy import Policy
+from idroop_rt.runtime.remote_agents import RemoteAgents
+from idroop_rt.scenario.events import ControlLaw
+
+
+@dataclass(frozen=True)
+class Access:
+    """Who can reach the server, and what they may ask. The default is this user, on this machine."""
+
+    bind: str | None = None
+    key_file: Path | None = None
+    insecure: bool = False
+    allow_code: bool = False
+
+
+class Station:
+    """Everything that it opens is closed by ``parts``."""
+
+    def __init__(self, access: Access, policy: Policy, check_stop: Callable[[], None], parts: ExitStack) -> None:
+        self._key = read_server_key(access.key_file) if access.key_file else None
+        url = access.bind or parts.enter_context(private_endpoint())
+        require_protection(url, protected=self._key is not None or access.insecure)
+        self._router = Router(url, self._key)
+        parts.callback(self._router.close)
+        self.url = self._router.url
+        self.local_url = with_host(self.url, "127.0.0.1")
+        launcher = Launcher(self._agent_target)
+        parts.callback(launcher.close)
+        self.agents = RemoteAgents(self._router, launcher, policy, check_stop)
+
+    def target(self, rights: Rights) -> Target:
+        """For a process that we start on this machine. Its key exists only in memory."""
+        return Target(self.local_url, timeout_s=0, key=self._key.issue(rights) if self._key else None, insecure=True)
+
+    def _agent_target(self, buses: Iterable[Bus]) -> Target:
+        return self.target(Rights(frozenset(buses), operator=False))
+
+    def invitation(self, bus: Bus, law: ControlLaw) -> str:
+        url = with_host(self.url, socket.gethostname())
+        return agent_command(url, bus, law, needs_key=self._key is not None, insecure=not is_local(url))
+
+    def figures(self) -> dict[str, object]:
+        refused = dict(self.agents.protocol.refused)
+        if self._router.refused_keys:
+            refused["unknown_key"] = self._router.refused_keys
+        return {"bad_messages": sum(refused.values()), "bad_messages_by_code": refused}
