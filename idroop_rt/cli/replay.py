@@ -1,6 +1,6 @@
 """``replay``."""
 
-from math import inf
+from math import inf, isnan
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -34,13 +34,15 @@ def replay(
     from idroop_rt.results.result import open_run
     from idroop_rt.runtime.regression import replay_controller
 
-    if bus is None and not (controller or param or tolerance_mw or from_s or to_s):
+    if bus is None and not (controller or param or tolerance_mw or from_s or to_s is not None):
         _replay_grid(open_run(folder), out, overwrite)
         return
     if bus is None or controller is None or out:
         raise InputError("to test a controller, give both --bus and --controller, and no --out")
     params = parse_assignments(param or [], "--param")
     limits = {"tolerance_mw": tolerance_mw, "from_s": from_s, "to_s": inf if to_s is None else to_s}
+    if any(map(isnan, limits.values())):
+        raise InputError("--tolerance-mw, --from-s and --to-s must be numbers, not nan")
     with prints_to_stderr():
         found = replay_controller(open_run(folder), bus_label(bus), controller, params, **limits)
     _report_regression(found)
@@ -50,7 +52,7 @@ def _replay_grid(original: "Result", out: Path | None, overwrite: bool) -> None:
     from idroop_rt.runtime.replay import Replay, first_difference
     from idroop_rt.runtime.session import Options
 
-    with output_folder(out, f"{original.summary['scenario']}-replay") as folder:
+    with output_folder(out, f"{original.path.resolve().name}-replay") as folder:
         session = Replay(original, Options(out=folder, overwrite=overwrite))
         replayed = session.run()
     if session.stop_reason:

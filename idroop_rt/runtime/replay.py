@@ -17,17 +17,60 @@ from idroop_rt.plan import Plan, make_plan
 from idroop_rt.results.folder import RunFolder
 from idroop_rt.results.result import Result, trace_of
 from idroop_rt.results.summary import LOOP_METRICS
-from idroop_rt.results.trace import ANSWERED, INPUT, MEASURED, SETPOINT, segment_blocks
+from idroop_rt.results.trace import ANSWERED, INPUT, MEASURED, SETPOINT, segment_blocks, trace_columns
 from idroop_rt.runtime.clock import Clock, LockstepClock
 from idroop_rt.runtime.engine import SetpointSource
 from idroop_rt.runtime.session import Options, Session
 from idroop_rt.scenario.events import AgentEvent
 from idroop_rt.scenario.validation import validate_event
 
+_INHERITED = ("scenario", *(key for key in LOOP_METRICS if key != "loop_wall_s"), "bad_messages", "agents")
+_INHERITED_IF_PRESENT = ("tick_lateness_histogram", "bad_messages_by_code")
+
 
 def recorded_plan(original: Result) -> Plan:
-    """From the folder alone: no network file is read and no controller is imported."""
-    return make_plan(original.scenario, complete=Network.load(RunFolder(original.path).network_file))
+    """From the folder alone: no network file is read and no controller is imported. Refuses a damaged folder."""
+    folder, summary = RunFolder(original.path), original.summary
+    for key in (*_INHERITED, "steps", "reason", "degraded", "versions"):
+        if key not in summary or (key == "steps" and type(summary[key]) is not int):
+            raise _damaged(folder.summary_file, f"it has no usable '{key}'")
+    plan = make_plan(original.scenario, complete=Network.load(folder.network_file))
+    if summary["steps"] > plan.step_count:
+        raise _damaged(folder.scenario_file, "run.duration_s is shorter than the trace")
+    _check_events(original, folder.events_file)
+    _check_trace(original, plan)
+    return plan
+
+
+def _damaged(file: Path, how: str) -> InputError:
+    return InputError(f"{file} is damaged or was edited: {how}; use an untouched copy of the run folder")
+
+
+def _check_events(original: Result, file: Path) -> None:
+    kind = None
+    for line, event in enumerate(original.events(), 1):
+        if not (isinstance(event, dict) and type(event.get("step")) is int and {"t_s", "kind"} <= event.keys()):
+            raise _damaged(file, f"line {line} needs 'step', 't_s' and 'kind'")
+        kind = event["kind"]
+    # A run that was killed, or that failed on a full disk, could not write its last line.
+    if kind != "run_ended" and original.summary["finished"] and original.status != "failed":
+        raise _damaged(file, "its end is missing")
+
+
+def _check_trace(original: Result, plan: Plan) -> None:
+    trace, known = trace_of(original), [inverter.bus for inverter in plan.inverters]
+    for file, columns in trace.segments:
+        inverters, inputs = _buses(columns, SETPOINT), _buses(columns, INPUT)
+        if (
+            columns != trace_columns(plan.system.machine_buses, inverters, inputs)
+            or inverters[: len(known)] != known
+            or not {*inverters, *inputs} <= set(plan.network.buses)
+        ):
+            raise _damaged(original.path, f"the columns of {file.name} do not fit scenario.toml and network.npz")
+        known = inverters
+    for block in trace.blocks(trace.named("t_s", ANSWERED)):  # which also counts the rows
+        if not np.isfinite(block).all():
+            raise _damaged(original.path, "a time or a step in the trace is not a number")
 
 
 class Recording:
@@ -54,21 +97,20 @@ class Recording:
 
     def figures(self) -> dict[str, Any]:
         """The original's, so that a replay of a degraded run is no cleaner than it was."""
-        kept = [key for key in (*LOOP_METRICS, "bad_messages", "agents") if key != "loop_wall_s"]
-        return {key: self._summary[key] for key in kept}
+        return {key: self._summary[key] for key in (*_INHERITED, *_INHERITED_IF_PRESENT) if key in self._summary}
 
 
 class Replay(Session):
     def __init__(self, original: Result, options: Options) -> None:
         if options.out is not None and Path(options.out).resolve() == original.path.resolve():
             raise InputError("a replay cannot go into the folder that it replays; choose another with --out")
-        self._original, self._trace = original, trace_of(original)
+        self._original = original
         self._recording = Recording(original.summary)
-        for _ in self._trace.blocks(["t_s"]):  # a damaged trace is refused before anything is written
-            pass
+        plan = recorded_plan(original)
+        events = original.events()
         with blaming(RunFolder(original.path).events_file):
-            self._events = [(event, _as_scenario_event(event)) for event in original.events()]
-        super().__init__(recorded_plan(original), options)
+            self._events = [(event, _as_scenario_event(event, plan)) for event in events]
+        super().__init__(plan, options)
 
     def _make_source(self) -> tuple[SetpointSource, Callable[[float], None]]:
         return self._recording, lambda time_s: None
@@ -90,10 +132,12 @@ class Replay(Session):
 
     def advance(self, step_count: int) -> None:
         recording, remaining = self._recording, self._original.summary["steps"]
-        for file, columns in self._trace.segments:
+        for file, columns in trace_of(self._original).segments:
             inverters, inputs = _buses(columns, SETPOINT), _buses(columns, INPUT)
             for bus in inverters:
                 self.engine.add_inverter(bus)
+            if inputs:  # the columns exist even if the run ended before their first row
+                self.engine.set_inputs({bus: self.plant.inputs_mw.get(bus, 0.0) for bus in inputs})
             wanted = [f"{prefix}{bus}" for prefix in (SETPOINT, MEASURED, ANSWERED) for bus in inverters]
             count = len(inverters)
             for block in segment_blocks(file, ["t_s", *wanted, *(f"{INPUT}{bus}" for bus in inputs)]):
@@ -104,8 +148,16 @@ class Replay(Session):
                         self.engine.set_inputs(dict(zip(inputs, row[3 * count :], strict=True)))
                     super().advance(1)
                 remaining = max(0, remaining - len(block))
+        self.engine.timers.run_due(self.engine.steps)  # the step that ended the run has events, but no row
         if self._original.status == "diverged":
             self.plant.measure(self.plan.time_s(self.engine.steps))
+
+    def close(self, error: BaseException | None = None) -> Result:
+        result = super().close(error)
+        if result.summary["degraded"] != self._original.summary["degraded"]:  # a killed run's misses stay unknown
+            result.summary["degraded"] = self._original.summary["degraded"]
+            self.folder.write_closing(result.summary)
+        return result
 
     def _outcome(self, error: BaseException | None) -> tuple[str, str | None]:
         """Having replayed all that there is, it ends as the original did."""
@@ -121,11 +173,13 @@ def _buses(columns: list[str], prefix: str) -> list[Bus]:
     return [bus_label(name.removeprefix(prefix)) for name in columns if name.startswith(prefix)]
 
 
-def _as_scenario_event(logged: dict[str, Any]) -> Any:
+def _as_scenario_event(logged: dict[str, Any], plan: Plan) -> Any:
     if "origin" not in logged:
         return None
     keys = {key: value for key, value in logged.items() if key not in ("step", "t_s", "origin")}
-    return validate_event(keys | {"at_s": logged["t_s"]})
+    event = validate_event(keys | {"at_s": logged["t_s"]})
+    plan.network.node(event.bus)
+    return event
 
 
 @dataclass(frozen=True)
