@@ -31,8 +31,8 @@ def keys(
     for text in agent or []:
         name, _, listed = text.rpartition("=")
         buses = [bus_label(word) for word in listed.split(",")]
-        if "" in buses:
-            raise InputError(f"--agent takes buses such as 30 or north=31,32, not '{text}'")
+        if "" in buses or ("all" in buses and len(buses) > 1):
+            raise InputError(f"--agent takes buses such as 30, north=31,32 or rig=all, not '{text}'")
         rights = Rights(None if buses == ["all"] else frozenset(buses), operator=False)
         wanted.append((name or "-".join(map(str, ["bus", *buses])), rights))
     if len(dict(wanted)) < len(wanted):

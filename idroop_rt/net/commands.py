@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from idroop_rt.errors import InputError, RunError
-from idroop_rt.net.dealer import MOST_FRAME_BYTES, ConnectionLost, Dealer, Target
+from idroop_rt.net.dealer import MOST_FRAME_BYTES, ConnectionLost, Dealer, HandshakeCut, Target
 from idroop_rt.protocol import messages
 from idroop_rt.protocol.messages import Message, ProtocolError
 
@@ -39,6 +39,8 @@ def send_command(
         while time.monotonic() < give_up_s:
             try:
                 received = dealer.receive()
+            except HandshakeCut:
+                raise
             except ConnectionLost as error:
                 raise RunError(f"{error} before it confirmed the command; the run may have ended") from None
             if received is None:

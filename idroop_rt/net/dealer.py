@@ -14,11 +14,16 @@ POLL_S = 0.2
 MOST_FRAME_BYTES = 2**22
 _LINGER_MS = 500
 _KEY_HINT = "either both sides use --key, with keys from the same folder, or neither does"
+_UNLISTED_HINT = "its server.key did not list it when it started"
 _REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 
 
 class ConnectionLost(RunError):
     pass
+
+
+class HandshakeCut(ConnectionLost):
+    """Most often the keys do not match, but a server that is just ending looks the same."""
 
 
 @dataclass(frozen=True)
@@ -83,11 +88,11 @@ class Dealer:
             return self._socket.recv()
         self._linger_ms = 0
         if zmq.EVENT_HANDSHAKE_FAILED_AUTH in self._events:
-            raise RunError(f"the server at {self._url} refused this key")
+            raise RunError(f"the server at {self._url} refused this key: {_UNLISTED_HINT}")
         if zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL in self._events:
             raise RunError(f"the server at {self._url} refused the connection: {_KEY_HINT}")
         if zmq.EVENT_HANDSHAKE_SUCCEEDED not in self._events:
-            raise ConnectionLost(f"the server at {self._url} closed the connection at once: {_KEY_HINT}")
+            raise HandshakeCut(f"the server at {self._url} closed the connection at once: {_KEY_HINT}")
         raise ConnectionLost(f"lost the connection to the server at {self._url}")
 
     def close(self) -> None:

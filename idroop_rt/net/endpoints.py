@@ -33,6 +33,8 @@ def check_url(url: str) -> None:
 def is_local(url: str) -> bool:
     if url.startswith("ipc://"):
         return True
+    if ";" in url:  # ZeroMQ's SOURCE;DESTINATION
+        return False
     host = url.removeprefix("tcp://").rpartition(":")[0].strip("[]")
     try:
         return ipaddress.ip_address(host).is_loopback

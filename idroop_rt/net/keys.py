@@ -4,7 +4,7 @@ import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ SERVER_FILE = "server.key"
 _MOST_KEY_FILE_BYTES = 2**20
 _Z85_KEY = re.compile(r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}")
 _NAME = re.compile(r"\w[\w.-]{0,63}")
+_SERVER_KEYS = ("format", "role", "public", "secret", "peer")
 _PEER_KEYS = ("name", "public", "buses", "operator")
 
 
@@ -64,13 +65,17 @@ def read_client_key(path: Path) -> ClientKey:
 def read_server_key(path: Path) -> ServerKey:
     """``path`` is the server's key file, or the folder that holds it."""
     with _key_file(path / SERVER_FILE if path.is_dir() else path, "server") as data:
+        _refuse_unknown(data, _SERVER_KEYS)
         peers = data.get("peer", [])
         if not isinstance(peers, list) or not all(isinstance(peer, dict) for peer in peers):
             raise InputError("peer: write each entry under [[peer]]")
         key = ServerKey(*_pair(data))
         for number, peer in enumerate(peers):
             with blaming(f"peer[{number}]"):
-                key.rights[_z85(peer, "public")] = _rights(peer)
+                public = _z85(peer, "public")
+                if public in key.rights:  # else deleting one entry would seem to revoke it
+                    raise InputError("public: an earlier entry has the same key; keep only one")
+                key.rights[public] = _rights(peer)
         return key
 
 
@@ -82,12 +87,14 @@ def _key_file(path: Path, role: str) -> Iterator[dict[str, Any]]:
         except (ValueError, RecursionError) as error:
             raise InputError(f"not a key file: {error}") from None
         if data.get("format") != KEY_FORMAT:
-            raise InputError(f"not a key file of format {KEY_FORMAT}; 'idroop-rt keys' makes them")
-        if data.get("role") != role:
+            raise InputError(f"not a key file: it lacks the line format = {KEY_FORMAT}; 'idroop-rt keys' makes them")
+        if data.get("role") not in ("server", "client"):
+            raise InputError(f'role: must be "{role}"')
+        if data["role"] != role:
             wanted = SERVER_FILE if role == "server" else "an agent's or an operator's key"
             raise InputError(f"this is the wrong kind of key; pass {wanted}")
         if os.name == "posix" and path.stat().st_mode & 0o077:
-            raise InputError("other users can read this key; run chmod 600 on it")
+            raise InputError("other users can read or change this key; run chmod 600 on it")
         yield data
 
 
@@ -113,9 +120,14 @@ def _pair(data: Mapping[str, Any]) -> tuple[str, str]:
     return public, secret
 
 
+def _refuse_unknown(data: Mapping[str, Any], known: tuple[str, ...]) -> None:
+    for name in data:
+        if name not in known:
+            raise InputError(f"{name}: unknown key; {suggest(name, known)}")
+
+
 def _rights(peer: Mapping[str, Any]) -> Rights:
-    for name in peer.keys() - _PEER_KEYS:
-        raise InputError(f"{name}: unknown key; {suggest(name, _PEER_KEYS)}")
+    _refuse_unknown(peer, _PEER_KEYS)
     buses, operator = peer.get("buses", []), peer.get("operator", False)
     if not isinstance(operator, bool):
         raise InputError("operator: must be true or false")
@@ -127,42 +139,62 @@ def _rights(peer: Mapping[str, Any]) -> Rights:
 
 
 def add_keys(folder: Path, wanted: Mapping[str, Rights]) -> list[Path]:
-    """Make the server's key if it is not there, and a key for each name. No key is ever replaced."""
-    import tomli_w
-
-    server_file = folder / SERVER_FILE
+    """Make the server's key if it is not there, and a key for each name: all of them or none. None is replaced."""
     for name in wanted:
         if not _NAME.fullmatch(name):
-            raise InputError(f"'{name}' cannot name a key; use letters, digits, '.', '-' and '_'")
-        if f"{name}.key".lower() == SERVER_FILE or (folder / f"{name}.key").exists():
-            raise InputError(f"{folder / name}.key is taken; choose another name")
-    made = []
+            raise InputError(
+                f"'{name}' cannot name a key; give it a NAME of up to 64 letters, digits, '.', '-' and '_'"
+            )
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if server_file.exists():
-            server = read_server_key(server_file)
-            server_text = read_text(server_file, _MOST_KEY_FILE_BYTES)
-        else:
-            server = ServerKey.generate()
-            head = {"format": KEY_FORMAT, "role": "server", "public": server.public, "secret": server.secret}
-            server_text = tomli_w.dumps(head)
-            made.append(server_file)
-        for name, rights in wanted.items():
-            key = server.issue(rights)
-            made.append(folder / f"{name}.key")
-            _write_secret(made[-1], tomli_w.dumps({"format": KEY_FORMAT, "role": "client", **vars(key)}))
-            buses = "all" if rights.buses is None else sorted(rights.buses, key=lambda bus: (len(str(bus)), str(bus)))
-            peer = {"name": name, "public": key.public, "buses": buses, "operator": rights.operator}
-            server_text += f"\n[[peer]]\n{tomli_w.dumps(peer)}"  # appended, so that comments survive
-        draft = folder / f".{SERVER_FILE}.{os.getpid()}"
-        _write_secret(draft, server_text)
-        draft.replace(server_file)
+        with ExitStack() as undo:
+            made = _write_keys(folder, wanted, undo)
+            undo.pop_all()
     except OSError as error:
         raise InputError(f"cannot write keys in {folder}: {error.strerror}") from error
     return made
 
 
-def _write_secret(path: Path, text: str) -> None:
+def _write_keys(folder: Path, wanted: Mapping[str, Rights], undo: ExitStack) -> list[Path]:
+    import tomli_w
+
+    server_file = folder / SERVER_FILE
+    target = server_file.resolve()  # so that a link stays a link
+    # The draft is also the lock: two commands at once would each drop the other's entries.
+    draft = target.with_name(f"{target.name}.new")
+    try:
+        _write_secret(draft, "", undo)
+    except FileExistsError:
+        raise InputError(f"another 'idroop-rt keys' is at work; if none is, delete {draft}") from None
+    if server_file.exists():
+        server, text, made = read_server_key(server_file), read_text(server_file, _MOST_KEY_FILE_BYTES), []
+    else:
+        server, made = ServerKey.generate(), [server_file]
+        text = tomli_w.dumps({"format": KEY_FORMAT, "role": "server", "public": server.public, "secret": server.secret})
+    listed = [peer.get("name") for peer in tomllib.loads(text).get("peer", [])]
+    for name, rights in wanted.items():
+        file = folder / f"{name}.key"
+        if file.name.lower() == SERVER_FILE or file.exists():
+            raise InputError(f"{file} is taken; choose another name")
+        if name in listed:
+            raise InputError(f"{server_file} already lists '{name}'; choose another name, or delete that [[peer]]")
+        key = server.issue(rights)
+        _write_secret(file, tomli_w.dumps({"format": KEY_FORMAT, "role": "client", **vars(key)}), undo)
+        made.append(file)
+        buses = "all" if rights.buses is None else sorted(rights.buses, key=lambda bus: (len(str(bus)), str(bus)))
+        peer = {"name": name, "public": key.public, "buses": buses, "operator": rights.operator}
+        text += f"\n[[peer]]\n{tomli_w.dumps(peer)}"  # appended, so that comments survive
+    with draft.open("w", encoding="utf-8") as stream:
+        stream.write(text)
+        stream.flush()
+        os.fsync(stream.fileno())
+    read_server_key(draft)  # never swap a working file for one that the server would refuse
+    draft.replace(target)
+    return made
+
+
+def _write_secret(path: Path, text: str, undo: ExitStack) -> None:
     # The mode is set at creation, so that there is no moment at which others can read it.
     with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w", encoding="utf-8") as file:
+        undo.callback(path.unlink, missing_ok=True)
         file.write(text)

@@ -43,7 +43,7 @@ class Control:
 
     def _handle(self, address: bytes, message: Message, rights: Rights) -> Message:
         if not rights.operator:
-            raise ProtocolError("forbidden", "this needs an operator's key")
+            raise ProtocolError("forbidden", "this key may not use ctl; pass an operator's key, such as operator.key")
         if monotonic() - self._counted_since_s >= 1.0:
             self._counted_since_s, self._commands = monotonic(), 0
         self._commands += 1
