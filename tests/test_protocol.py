@@ -136,3 +136,30 @@ def test_a_bad_message_gets_an_error_and_changes_nothing(wire, message, code):
     assert wire.say(message)[-1]["code"] == code
     assert wire.say({"type": "setpoint", "step": 0, "p_mw": 1.5}) == []
     assert asked.answers[0] == 1.5
+
+
+def test_joining_in_a_loop_is_refused_until_the_next_second(wire):
+    for _ in range(500):
+        wire.say(HELLO)
+        wire.say({"type": "bye"})
+    assert (len(wire.server.notices), wire.server.refused) == (40, {"too_fast": 480})
+    wire.server.receive(b"raw", msgpack.packb(HELLO), RIGHTS, 1.0)
+    assert wire.seats[30].ready
+
+
+def test_a_flood_leaves_errors_for_others_and_few_are_sent_in_all(wire):
+    for address in [b"flood"] * 2000 + [b"%d" % number for number in range(2000)]:
+        wire.server.receive(address, b"", RIGHTS, 0.0)
+    assert (len(wire.down[b"flood"]), len(wire.down[b"0"]), sum(map(len, wire.down.values()))) == (200, 1, 1000)
+    assert wire.server.refused == {"malformed": 4000}
+
+
+def test_a_repeated_hello_is_granted_only_what_holds(wire):
+    wire.say(HELLO | {"features": ["ready"]})
+    assert "features" not in wire.say(HELLO | {"features": ["batch"]})[0]
+    assert wire.seats[30].ready
+
+
+def test_a_request_that_breaks_its_handler_gets_an_error(wire):
+    wire.server.handlers["control"] = lambda *_: 1 / 0
+    assert wire.say({"type": "control", "protocol": 1})[0]["code"] == "bad_command"

@@ -68,6 +68,7 @@ class Router:
             self._socket.send(frame, _NOW)
         except zmq.ZMQError as error:
             if error.errno == zmq.EHOSTUNREACH:
+                self._descriptors.pop(address, None)
                 self.on_closed(address)
             elif error.errno != zmq.EAGAIN:
                 raise
@@ -84,15 +85,15 @@ class Router:
                 self._wait(timeout_s)
             return None
         rights = _UNRESTRICTED
-        if self._key is None and address in self._descriptors:
+        if self._key is None and address[0] == 0 and address in self._descriptors:  # ZeroMQ's own ids start with 0
             frame = socket.recv()
         else:
             first = socket.recv(copy=False)
             frame = first.bytes
             if self._key:  # a peer is known by its key, since it can choose its own routing id
                 rights = self._key.rights.get(str(first.get("User-Id")), _NO_RIGHTS)
-            if address not in self._descriptors:
-                # A descriptor is reused, so its old owner's closing must be seen first.
+            if address not in self._descriptors or b"hello" in frame:
+                # Descriptors and chosen ids are reused, so the old owner's closing must be seen first.
                 self.notice_closed_connections()
                 self._descriptors[address] = int(first.get(zmq.SRCFD))
         while socket.get(zmq.RCVMORE):

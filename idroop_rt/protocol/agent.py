@@ -128,6 +128,9 @@ class AgentProtocol:
         for bus, step, t_s, f_hz in zip(*columns, strict=True):
             if type(step) is not int or not isinstance(bus, int | str):
                 raise ProtocolError("malformed", "a batch must hold bus labels and integer steps")
+            if type(t_s) is not float or type(f_hz) is not float or not -1e300 < t_s + f_hz < 1e300:
+                item = {"t_s": t_s, "f_hz": f_hz}
+                t_s, f_hz = read_number(item, "t_s"), read_number(item, "f_hz")
             controller = self.running.get(bus)
             if controller is None or bus in crashes:
                 continue

@@ -1,6 +1,6 @@
 """Decoding a frame into a checked message, and the protocol's limits."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import msgpack
@@ -12,6 +12,7 @@ MOST_MESSAGE_BYTES = 65_536
 MOST_BATCH_ITEMS = 256
 MOST_SETPOINT_MW = 1e12
 FEATURES = ("batch", "ready")
+_MOST_UNSCANNED_BYTES = 1024
 
 Message = dict[str, Any]
 
@@ -38,13 +39,29 @@ def decode(frame: bytes, most_bytes: int = MOST_MESSAGE_BYTES) -> Message:
     if len(frame) > most_bytes:
         raise ProtocolError("too_large", f"a message may hold {most_bytes} bytes, not {len(frame)}")
     try:
-        # Keys of any type are let through, since unknown keys are to be ignored.
-        message = msgpack.unpackb(frame, strict_map_key=False)
+        if len(frame) > _MOST_UNSCANNED_BYTES:
+            _check_length_claims(frame)
+        try:
+            message = msgpack.unpackb(frame)
+        except ValueError:  # perhaps only a key that is no string, and unknown keys are to be ignored
+            message = msgpack.unpackb(frame, strict_map_key=False, object_pairs_hook=_named_items)
     except Exception:  # msgpack raises half a dozen unrelated types
         raise ProtocolError("malformed", "a message must be one frame holding one msgpack map") from None
     if type(message) is not dict or type(message.get("type")) is not str:
         raise ProtocolError("malformed", "a message must be a map with a string under 'type'")
     return message
+
+
+def _check_length_claims(frame: bytes) -> None:
+    """Walk the frame without building it. msgpack reserves what each nested array claims: up to 500 MB in all."""
+    scanner = msgpack.Unpacker(max_buffer_size=len(frame))
+    scanner.feed(frame)
+    scanner.skip()
+
+
+def _named_items(pairs: Iterable[tuple[object, object]]) -> Message:
+    # Other keys are never hashed: some cannot be, and others can be chosen to collide.
+    return {key: value for key, value in pairs if type(key) is str}
 
 
 def brief(value: object) -> str:

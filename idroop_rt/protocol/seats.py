@@ -80,6 +80,8 @@ class Seat:
     applied_p_mw: float | None = None
     """Goes out with the next measurement, for a bumpless start."""
     last_refusal: str = ""
+    joins_since_s: float = 0.0
+    joins: int = 0
 
 
 @dataclass(frozen=True)

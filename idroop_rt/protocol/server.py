@@ -11,7 +11,9 @@ from idroop_rt.protocol.messages import MOST_BATCH_ITEMS, MOST_SETPOINT_MW, Mess
 from idroop_rt.protocol.seats import Notice, Peer, Rights, Round, Seat
 
 MOST_UNANSWERED = 1000
-MOST_ERRORS_PER_S = 200
+MOST_ERRORS_PER_S = 1000
+MOST_ERRORS_TO_A_PEER_PER_S = 200
+MOST_JOINS_PER_S = 20
 
 Send = Callable[[bytes, bytes], bool]
 RequestHandler = Callable[[bytes, Message, Rights], Message | None]
@@ -31,6 +33,7 @@ class ServerProtocol:
         self._peers: dict[bytes, Peer] = {}
         self._unflushed: list[Peer] = []
         self._errors_since_s, self._errors_sent = 0.0, 0
+        self._errors_to: Counter[bytes] = Counter()
 
     def open_seat(self, seat: Seat) -> None:
         self._seats.setdefault(seat.bus, []).append(seat)
@@ -161,19 +164,27 @@ class ServerProtocol:
                 except ProtocolError as error:
                     self._refuse(address, peer, error, now_s)
         elif kind == "hello":
-            self._hello(address, message, rights)
+            self._hello(address, message, rights, now_s)
         elif kind == "bye":
             self._bye(peer, message)
         elif kind in self.handlers:
-            messages.check_version(message)
-            if (reply := self.handlers[kind](address, message, rights)) is not None:
-                self.tell(address, reply)
+            self._serve_request(address, message, rights)
         elif kind not in ("setpoint", "setpoints", "ready"):
             raise ProtocolError("unknown_type", f"there is no message type {brief(kind)}")
         elif peer is None:
             raise ProtocolError("no_hello", f"say hello before sending '{kind}'")
         else:
             self._make_ready(self._seat_of(peer, message.get("bus")))
+
+    def _serve_request(self, address: bytes, message: Message, rights: Rights) -> None:
+        messages.check_version(message)
+        try:
+            if (reply := self.handlers[message["type"]](address, message, rights)) is not None:
+                self.tell(address, reply)
+        except ProtocolError:
+            raise
+        except Exception as error:  # a request reaches plug-ins' code, and must not end the run
+            raise ProtocolError("bad_command", f"the server could not carry this out: {error!r}") from None
 
     def _seat_of(self, peer: Peer, bus: Any) -> Seat:
         if bus is None and len(peer.seats) == 1:
@@ -200,11 +211,12 @@ class ServerProtocol:
             asked.answers[index] = float(p_mw)
         seat.stats.round_trips.add(now_s - asked_s)
         seat.owed_since_s = now_s if seat.pending else None
+        seat.last_refusal = ""
         if seat.silent:
             seat.silent = False
             self.notices.append(Notice("recovered", seat))
 
-    def _hello(self, address: bytes, message: Message, rights: Rights) -> None:
+    def _hello(self, address: bytes, message: Message, rights: Rights, now_s: float) -> None:
         messages.check_version(message)
         bus = messages.read_bus(message.get("bus"))
         if rights.buses is not None and bus not in rights.buses:
@@ -214,12 +226,13 @@ class ServerProtocol:
         self.drop_peer(address)
         peer = self._peers.get(address)
         held = peer.seats.get(bus) if peer else None
-        if held and not held.closed:
-            self._welcome(address, held, features)
+        if peer and held and not held.closed:
+            self._welcome(peer, held, features)
             return
         if peer and not peer.batches and not held:
             raise ProtocolError("wrong_bus", "this connection already holds another bus")
         seat = self._free_seat(bus, message.get("token"))
+        self._count_join(seat, now_s)
         if held:
             self.vacate(held, "")
         if seat.peer:
@@ -228,9 +241,15 @@ class ServerProtocol:
         peer.seats[bus], seat.peer = seat, peer
         seat.name = messages.read_text(message, "name", 100)
         seat.pid = message["pid"] if type(message.get("pid")) is int else None
-        self._welcome(address, seat, features)
-        if "ready" not in features:
-            self._make_ready(seat)
+        self._welcome(peer, seat, features)
+
+    def _count_join(self, seat: Seat, now_s: float) -> None:
+        """Each coming and going makes notices and lines in the log."""
+        if now_s - seat.joins_since_s >= 1.0:
+            seat.joins_since_s, seat.joins = now_s, 0
+        if seat.joins >= MOST_JOINS_PER_S:
+            raise ProtocolError("too_fast", f"a bus may be joined {MOST_JOINS_PER_S} times in a second")
+        seat.joins += 1
 
     def _free_seat(self, bus: Bus, token: object) -> Seat:
         seats = self._seats.get(bus)
@@ -243,9 +262,13 @@ class ServerProtocol:
                 return seat
         raise ProtocolError("bus_taken", f"bus {brief(bus)} already has a live agent")
 
-    def _welcome(self, address: bytes, seat: Seat, features: list[str]) -> None:
-        extras = {"features": features} if features else {}
-        self.tell(address, {"type": "welcome", "protocol": messages.PROTOCOL, **seat.welcome, **extras})
+    def _welcome(self, peer: Peer, seat: Seat, features: list[str]) -> None:
+        # A connection's first hello settles whether it takes batches.
+        granted = ["batch"] * peer.batches + ["ready"] * ("ready" in features)
+        extras = {"features": granted} if granted else {}
+        self.tell(peer.address, {"type": "welcome", "protocol": messages.PROTOCOL, **seat.welcome, **extras})
+        if "ready" not in features:
+            self._make_ready(seat)
 
     def _make_ready(self, seat: Seat) -> None:
         if not seat.ready and not seat.closed:
@@ -266,6 +289,9 @@ class ServerProtocol:
             self._seat_of(peer, None).last_refusal = str(error)
         if now_s - self._errors_since_s >= 1.0:
             self._errors_since_s, self._errors_sent = now_s, 0
-        if self._errors_sent < MOST_ERRORS_PER_S:
+            self._errors_to.clear()
+        # Each peer has a share, so that a flood does not silence the errors that others wait for.
+        if self._errors_sent < MOST_ERRORS_PER_S and self._errors_to[address] < MOST_ERRORS_TO_A_PEER_PER_S:
+            self._errors_to[address] += 1
             self._errors_sent += 1
             self.tell(address, error.as_message())
