@@ -21,7 +21,8 @@ from idroop_rt.text import plain
 def die_with_parent() -> None:
     lifeline = os.dup(0)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    if sys.platform == "linux" and os.getpgrp() == os.getpid():
+    leads_group = sys.platform != "win32" and os.getpgrp() == os.getpid()
+    if sys.platform == "linux" and leads_group:
         import fcntl
 
         # The kernel itself kills our group when the pipe closes, even if we are stopped or stuck in C code.
@@ -32,6 +33,8 @@ def die_with_parent() -> None:
     def watch() -> None:
         while os.read(lifeline, 1):
             pass
+        if leads_group:
+            os.killpg(os.getpid(), signal.SIGKILL)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()

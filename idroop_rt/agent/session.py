@@ -55,7 +55,7 @@ def run_session(
             while protocol.waiting:
                 if (frame := dealer.receive()) is not None:
                     protocol.receive(frame)
-                elif wait_s and time.monotonic() > give_up_s:
+                if protocol.waiting and wait_s and time.monotonic() > give_up_s:
                     raise NoServer(f"no server answered at {target.url} in time; see --wait-s")
             if protocol.running:
                 on_welcome()

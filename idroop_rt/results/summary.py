@@ -2,6 +2,7 @@
 
 import platform
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from functools import cache
@@ -80,8 +81,13 @@ def finish_summary(folder: RunFolder, scenario: Scenario, summary: dict[str, Any
     """Add all that follows from the recorded trace."""
     first_event_s = next((event["t_s"] for event in folder.read_events() if "origin" in event), 0.0)
     summary = summary | measure_trace(Trace(folder), scenario, summary["f_nominal_hz"], first_event_s)
+    if not summary["finished"]:  # its counters died with it, but its log tells of these
+        kinds = Counter(event["kind"] for event in folder.read_events())
+        summary |= {"agent_failures": kinds["agent_failed"], "clock_slips": kinds["clock_slip"]}
     summary["checks"] = [judge(check, summary) for check in scenario.check]
     summary["degraded"] = [f"{words}: {summary[key]}" for key, words in _DEGRADATIONS.items() if summary[key]]
+    if not summary["finished"]:
+        summary["degraded"].append("steps with a missing answer: unknown")
     summary["ok"] = summary["status"] == "completed" and all(check["passed"] for check in summary["checks"])
     return summary
 

@@ -167,6 +167,8 @@ class Fleet:
             elif failures_only:
                 self._reports.append(report)
             elif self._agents.is_ready(duty):
+                if self._policy.on_failure == "abort" and duty in self._unhandled and duty in self._started_at:
+                    self._handle_failure(duty)  # a quick return does not undo the failure
                 if self._failed.pop(duty, None) and report.kind == "recovered":
                     self._log("agent_recovered", bus=duty.site.bus)
                 self._unhandled.discard(duty)

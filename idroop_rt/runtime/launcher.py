@@ -54,6 +54,7 @@ class Launcher:
         """Let it leave by itself for ``grace_s``; then SIGTERM; then SIGKILL."""
         if process.terminate_at_s is None:
             process.terminate_at_s = time.monotonic() + grace_s
+            self.set_frozen(process, False)  # a stopped process can read no goodbye
 
     def kill(self, process: AgentProcess) -> None:
         self._tasks.put(lambda: _signal(process, "SIGKILL"))

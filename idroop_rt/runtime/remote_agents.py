@@ -33,6 +33,7 @@ class RemoteAgents:
         self._assigned: dict[int, Seat] = {}
         self._processes: dict[Duty, AgentProcess] = {}
         self._expected_since_s: dict[Duty, float] = {}
+        self._arrived: set[Duty] = set()
         self._closed_at_s: dict[bytes, float] = {}
         self._exited: list[tuple[float, AgentProcess, str]] = []
         self._upkeep_s = self._awake_since_s = self._last_arrival_s = perf_counter()
@@ -52,7 +53,7 @@ class RemoteAgents:
     def wait_ready(self, duties: Sequence[Duty], give_up_together: bool) -> None:
         for duty in duties:
             self.expect(duty)
-        wanted, seen = set(duties), 0
+        wanted, seen, began_s = set(duties), 0, perf_counter()
         while any(duty in self._expected_since_s for duty in duties):
             self.idle_until(perf_counter() + LONGEST_WAIT_S)
             fresh, seen = list(self.reports)[seen:], len(self.reports)
@@ -60,10 +61,11 @@ class RemoteAgents:
                 if report.kind != "failed" or report.duty not in wanted:
                     continue
                 if report.duty.external and report.reason != self._never_came():
-                    # Nothing has been asked of it yet, so it may simply try again.
+                    # Nothing has been asked of it yet, so it may try again, in the time that is left.
                     self.reports.remove(report)
                     seen -= 1
-                    self.expect(report.duty)
+                    if not self.is_ready(report.duty):
+                        self._expected_since_s[report.duty] = began_s
                 elif give_up_together:
                     return
 
@@ -87,6 +89,7 @@ class RemoteAgents:
             return
         del self._duties[seat]
         self._expected_since_s.pop(duty, None)
+        self._arrived.discard(duty)
         if self._assigned.get(duty.slot) is seat:
             del self._assigned[duty.slot]
         self.protocol.close_seat(seat, reason, perf_counter())
@@ -208,7 +211,10 @@ class RemoteAgents:
                 self._let_go(duty, GRACE_S)
                 if self._assigned.get(duty.slot) is notice.seat:
                     del self._assigned[duty.slot]
-            if self._expected_since_s.pop(duty, None) is not None and notice.kind == "joined":
+            was_expected = self._expected_since_s.pop(duty, None) is not None
+            # Only a first arrival gives the others more time, or one that comes and goes would do so for ever.
+            if was_expected and notice.kind == "joined" and duty not in self._arrived:
+                self._arrived.add(duty)
                 self._last_arrival_s = perf_counter()
 
     def _let_go(self, duty: Duty, grace_s: float) -> None:
