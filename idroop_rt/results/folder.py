@@ -119,12 +119,21 @@ class RunFolder:
                 f"{self.path} has run format {summary['format']}, and this version reads {RUN_FORMAT}; "
                 "upgrade idroop-rt"
             )
+        if lacking := {"finished", "steps", "f_nominal_hz"} - summary.keys():
+            raise InputError(f"{self.summary_file} is damaged: it lacks '{min(lacking)}'")
         return summary
 
     def read_events(self) -> Iterator[dict[str, Any]]:
         try:
             with self.events_file.open("rb") as file:
                 # A last line without its end was cut short by a kill or a full disk.
-                yield from (json.loads(line) for line in file if line.endswith(b"\n"))
+                yield from (_event(line) for line in file if line.endswith(b"\n"))
         except (OSError, ValueError) as error:
             raise InputError(f"{self.events_file} cannot be read: {error}") from error
+
+
+def _event(line: bytes) -> dict[str, Any]:
+    event = json.loads(line)
+    if not isinstance(event, dict) or not {"step", "t_s", "kind"} <= event.keys():
+        raise ValueError("it is damaged: a line is not an event")
+    return event

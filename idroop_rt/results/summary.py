@@ -86,7 +86,7 @@ def finish_summary(folder: RunFolder, scenario: Scenario, summary: dict[str, Any
         summary |= {"agent_failures": kinds["agent_failed"], "clock_slips": kinds["clock_slip"]}
     summary["checks"] = [judge(check, summary) for check in scenario.check]
     summary["degraded"] = [f"{words}: {summary[key]}" for key, words in _DEGRADATIONS.items() if summary[key]]
-    if not summary["finished"]:
+    if summary["missed_steps"] is None:
         summary["degraded"].append("steps with a missing answer: unknown")
     summary["ok"] = summary["status"] == "completed" and all(check["passed"] for check in summary["checks"])
     return summary

@@ -152,13 +152,6 @@ class Replay(Session):
         if self._original.status == "diverged":
             self.plant.measure(self.plan.time_s(self.engine.steps))
 
-    def close(self, error: BaseException | None = None) -> Result:
-        result = super().close(error)
-        if result.summary["degraded"] != self._original.summary["degraded"]:  # a killed run's misses stay unknown
-            result.summary["degraded"] = self._original.summary["degraded"]
-            self.folder.write_closing(result.summary)
-        return result
-
     def _outcome(self, error: BaseException | None) -> tuple[str, str | None]:
         """Having replayed all that there is, it ends as the original did."""
         if error is None:
