@@ -127,13 +127,13 @@ class RunFolder:
         try:
             with self.events_file.open("rb") as file:
                 # A last line without its end was cut short by a kill or a full disk.
-                yield from (_event(line) for line in file if line.endswith(b"\n"))
+                yield from (_event(line, number) for number, line in enumerate(file, 1) if line.endswith(b"\n"))
         except (OSError, ValueError) as error:
             raise InputError(f"{self.events_file} cannot be read: {error}") from error
 
 
-def _event(line: bytes) -> dict[str, Any]:
+def _event(line: bytes, number: int) -> dict[str, Any]:
     event = json.loads(line)
     if not isinstance(event, dict) or not {"step", "t_s", "kind"} <= event.keys():
-        raise ValueError("it is damaged: a line is not an event")
+        raise ValueError(f"it is damaged: line {number} is not an event")
     return event
