@@ -43,3 +43,12 @@ def blaming(place: object) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{place}: {error}") from error.__cause__
+
+
+@contextmanager
+def needing_extra(extra: str, purpose: str) -> Iterator[None]:
+    """Around the import of an optional package: say which extra brings it."""
+    try:
+        yield
+    except ImportError as error:
+        raise InputError(f"{purpose} needs the '{extra}' extra: in the checkout, pip install '.[{extra}]'") from error

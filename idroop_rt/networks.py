@@ -2,6 +2,7 @@
 
 import os
 from contextlib import suppress
+from dataclasses import dataclass
 from hashlib import file_digest, sha256
 from importlib.metadata import version
 from importlib.util import find_spec
@@ -17,13 +18,22 @@ from idroop_rt.grid.network import Network
 from idroop_rt.plugins import registered
 
 
+@dataclass(frozen=True)
+class NetworkSource:
+    """What a reader is given. ``name`` is a path, or the name of a case."""
+
+    name: str
+    f_nominal_hz: float | None = None
+    dyr_file: str | None = None
+
+
 def load_network(source: str) -> Network:
     """Read a network by name or from a file. The cache spares the seconds that pandapower's import takes."""
     reader = _reader_for(source)
     entry = cache_folder() / f"{_fingerprint(source, reader)}.npz"
     with suppress(InputError):  # a missing or damaged entry is rebuilt
         return Network.load(entry)
-    network: Network = resolve_name(reader)(source)
+    network: Network = resolve_name(reader)(NetworkSource(source))
     draft = entry.with_suffix(f".{uuid4().hex}.tmp")
     try:
         entry.parent.mkdir(parents=True, exist_ok=True)

@@ -1,19 +1,18 @@
 """A scenario set against its network: buses looked up, and times counted in steps."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from fractions import Fraction
 from math import ceil, isclose
-from typing import Literal
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from idroop_rt.buses import Bus
 from idroop_rt.controller import Site
-from idroop_rt.errors import InputError, blaming, list_choices
+from idroop_rt.errors import InputError, blaming
 from idroop_rt.grid.network import Network
 from idroop_rt.grid.system import PowerSystem
-from idroop_rt.networks import load_network
+from idroop_rt.machines import network_with_machines, select_buses
+from idroop_rt.playback.grid import playback_network
 from idroop_rt.plugins import create_controller
 from idroop_rt.scenario.events import AgentEvent, AnyEvent, ControlLaw, Deploy, Withdraw
 from idroop_rt.scenario.schema import AgentsTable, InverterEntry, Scenario
@@ -37,6 +36,11 @@ class Inverter:
     @property
     def bus(self) -> Bus:
         return self.site.bus
+
+    @property
+    def sensing_period_s(self) -> float:
+        """How often the noisy frequency is read: a measurement filter reads it at every step."""
+        return self.site.sample_s / (self.sample_steps if self.entry.measurement_filter_s else 1)
 
 
 @dataclass(eq=False)
@@ -89,6 +93,7 @@ class Plan:
             sample_s=self.time_s(sample_steps),
             f_nominal_hz=self.network.f_nominal_hz,
             base_mva=BASE_MVA,
+            rating_mw=given.rating_mw,
         )
         law = entry if entry and not entry.join_s else None
         return Inverter(site, given, law, sample_steps, delay_steps, jitter_steps)
@@ -102,8 +107,9 @@ def make_plan(scenario: Scenario, *, complete: Network | None = None, launching:
     # One BLAS thread, so that the matrices do not depend on the number of cores.
     with blaming(scenario.source), threadpool_limits(1):
         grid = scenario.grid
-        network = complete or _network_with_machines(scenario)
+        network = complete or (playback_network if scenario.playback else network_with_machines)(scenario)
         plan = Plan(scenario, PowerSystem(network, grid.damping, grid.governor_r, grid.governor_lag_s))
+        plan.notes += network.notes
         plan.step_count = plan.steps_in(scenario.run.duration_s, "run.duration_s")
         _place_inverters(plan)
         _schedule_events(plan)
@@ -113,35 +119,6 @@ def make_plan(scenario: Scenario, *, complete: Network | None = None, launching:
         with blaming("grid.network"):
             plan.system.reduction  # noqa: B018 (computed here, where its errors name the file)
     return plan
-
-
-def select_buses(selection: Literal["generators", "all"] | list[Bus], network: Network) -> list[Bus]:
-    if isinstance(selection, str):
-        return network.machine_buses if selection == "generators" else network.buses
-    for bus in selection:
-        network.node(bus)
-    return selection
-
-
-def _network_with_machines(scenario: Scenario) -> Network:
-    with blaming("grid.network"):
-        network = load_network(scenario.grid.network)
-    h_s, rating_mva = network.machine_h_s.copy(), network.machine_rating_mva.copy()
-    for number, entry in enumerate(scenario.machine):
-        with blaming(f"machine[{number}].buses"):
-            for bus in select_buses("generators" if entry.buses == "all" else entry.buses, network):
-                if bus not in network.machine_buses:
-                    raise InputError(f"bus {bus!r} has no machine; {list_choices(network.machine_buses)}")
-                index = network.machine_buses.index(bus)
-                h_s[index] = entry.h_s or h_s[index]
-                rating_mva[index] = entry.rating_mva or rating_mva[index]
-    lacking = [bus for bus, value in zip(network.machine_buses, h_s * rating_mva, strict=True) if np.isnan(value)]
-    if lacking:
-        raise InputError(
-            f"machine: {network.name} gives no inertia for {len(lacking)} machines, the first at bus {lacking[0]}; "
-            'add [[machine]] with buses = "generators", h_s and rating_mva'
-        )
-    return replace(network, machine_h_s=h_s, machine_rating_mva=rating_mva)
 
 
 def _place_inverters(plan: Plan) -> None:

@@ -14,7 +14,7 @@ class IdealLoop:
     def __init__(self, loop: Loop) -> None:
         self._loop = loop
         grid, size = loop.grid, len(loop.grid.a)
-        laws = [port.law.continuous.realisation for port in loop.ports]
+        laws = [port.continuous.realisation for port in loop.ports]
         empty = np.zeros((0, 0))
         law_a = block_diag(empty, *(law.a for law in laws))
         law_b = block_diag(empty, *(law.b[:, None] for law in laws))

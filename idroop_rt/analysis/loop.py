@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from idroop_rt.analysis.laws import LinearLaw
+from idroop_rt.analysis.laws import LinearLaw, Ratio
+from idroop_rt.grid.lag import lag_fraction
 from idroop_rt.grid.network import Floats
 from idroop_rt.grid.system import PowerSystem, discretize
 from idroop_rt.plan import Inverter
@@ -24,6 +25,18 @@ class TooLarge(Exception):
 class Port:
     inverter: Inverter
     law: LinearLaw
+
+    @cached_property
+    def continuous(self) -> Ratio:
+        """The law with its measurement filter and its inverter's lag."""
+        entry = self.inverter.entry
+        return self.law.continuous.lagged(entry.measurement_filter_s, entry.response_lag_s)
+
+    @cached_property
+    def lag_fractions(self) -> tuple[float, float]:
+        """Of the filter and of the inverter. 1 means no lag."""
+        entry, step_s = self.inverter.entry, self.inverter.site.sample_s / self.inverter.sample_steps
+        return lag_fraction(entry.measurement_filter_s, step_s), lag_fraction(entry.response_lag_s, step_s)
 
 
 class GridModel:
@@ -61,4 +74,6 @@ class Loop:
     def sample_deviations(self) -> Floats:
         """Of the noise at each machine, then at each port: intensity/√period."""
         machines = [self.power_noise / np.sqrt(self.grid.step_s)] * self.machine_count
-        return np.array(machines + [self.frequency_noise / np.sqrt(port.inverter.site.sample_s) for port in self.ports])
+        return np.array(
+            machines + [self.frequency_noise / np.sqrt(port.inverter.sensing_period_s) for port in self.ports]
+        )

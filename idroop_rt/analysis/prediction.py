@@ -96,7 +96,7 @@ class Prediction:
         for port in self.loop.ports:
             bus = port.inverter.bus
             damping = system.damping + 1 / system.governor_r if bus in inertia else 0.0
-            found[bus] = certificate_objection(port.law.continuous, damping, inertia.get(bus, 0.0))
+            found[bus] = certificate_objection(port.continuous, damping, inertia.get(bus, 0.0))
         return found
 
     @property

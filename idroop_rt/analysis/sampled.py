@@ -1,5 +1,6 @@
 """The loop exactly as it runs, step by step, as a periodic state-space model."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from math import ceil, inf, lcm, log
 from typing import TypeAlias
@@ -29,11 +30,21 @@ def _queue_length(port: Port, extra_delay_steps: int) -> int:
 
 
 def _port_size(port: Port, extra_delay_steps: int) -> int:
-    return port.law.sampled.order + _queue_length(port, extra_delay_steps)
+    lags = sum(fraction < 1 for fraction in port.lag_fractions)
+    return port.law.sampled.order + _queue_length(port, extra_delay_steps) + lags
+
+
+def _through_lag(signal: Floats, fraction: float, states: Iterator[Floats]) -> Floats:
+    """A lag takes the next of ``states`` as its own, and moves it."""
+    if fraction == 1:
+        return signal
+    state = next(states)
+    state += fraction * (signal - state)
+    return state
 
 
 class SampledLoop:
-    """The state is the grid's, then each port's controller and its queue of answers.
+    """The state is the grid's, then each port's controller, its queue of answers and its lags.
 
     The input is the power at each machine, then the noise at each port.
     """
@@ -62,18 +73,20 @@ class SampledLoop:
         # Each signal is a row: its dependence on the state and the input.
         for index, port in enumerate(loop.ports):
             law, inverter = port.law.sampled, port.inverter
-            states = matrix[start : start + law.order]
-            queue = matrix[start + law.order : start + _port_size(port, self._extra_delay_steps)]
-            start += len(states) + len(queue)
+            end = start + _port_size(port, self._extra_delay_steps)
+            queue_end = start + law.order + _queue_length(port, self._extra_delay_steps)
+            states, queue = matrix[start : start + law.order], matrix[start + law.order : queue_end]
+            lags, start = iter(matrix[queue_end:end]), end
+            measured = np.zeros(matrix.shape[1])
+            measured[:grid_size], measured[noise_start + index] = loop.sensors[index], 1.0
+            measured = _through_lag(measured, port.lag_fractions[0], lags)
             answers, since_sample = queue, step % inverter.sample_steps
             if since_sample == 0:
-                measured = np.zeros(matrix.shape[1])
-                measured[:grid_size], measured[noise_start + index] = loop.sensors[index], 1.0
                 answers = np.vstack([law.c @ states + law.d * measured, queue])
                 states[:] = law.a @ states + np.outer(law.b, measured)
                 queue[:] = answers[:-1]
             age = ceil((inverter.delay_steps + self._extra_delay_steps - since_sample) / inverter.sample_steps)
-            matrix[size + index] = answers[age]
+            matrix[size + index] = _through_lag(answers[age], port.lag_fractions[1], lags)
         phi, gamma = loop.grid.stepped
         matrix[:grid_size] = gamma @ loop.shares @ matrix[size:]
         matrix[:grid_size, :grid_size] += phi

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from idroop_rt.analysis.loop import LEAST_DECAY_PER_S, LEAST_GROWTH_PER_S, Loop, Port, TooLarge
-from idroop_rt.grid.network import Floats
+from idroop_rt.grid.network import Complexes, Floats
 
 MOST_MACHINES = 150
 MOST_DELAY_STEPS = 5000
@@ -22,8 +22,6 @@ _REFINEMENTS = 40
 _MOST_ANGLES = 200_000
 _TURNS_SEARCHED = 50
 _SMALL_GAIN = 0.95  # short of 1, for the error of interpolation
-
-Complexes = NDArray[np.complex128]
 
 
 class Spectrum:
@@ -186,5 +184,7 @@ def _port_gain(port: Port, z: Complexes) -> Complexes:
         shifted = z[:, None, None] ** inverter.sample_steps * np.eye(law.order) - law.a
         gain += np.linalg.solve(shifted, np.broadcast_to(law.b[:, None], (len(z), law.order, 1)))[:, :, 0] @ law.c
     hold = np.expm1(-inverter.sample_steps * np.log(z)) / np.expm1(-np.log(z)) / inverter.sample_steps
+    for fraction in port.lag_fractions:
+        gain *= fraction / (1 - (1 - fraction) / z)
     result: Complexes = gain * hold * z**-inverter.delay_steps
     return result

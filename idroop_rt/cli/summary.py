@@ -48,6 +48,10 @@ def summary_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
     ]
     if summary["steps"] > 1:
         rows += _frequency_rows(summary)
+    if summary.get("saturated_steps"):
+        limited = [agent["bus"] for agent in summary["agents"] if agent["saturated_steps"]]
+        where = f"bus {', '.join(map(str, limited))}" if len(limited) <= 10 else f"{len(limited)} buses"
+        rows.append(("At a limit", f"{summary['saturated_steps']} steps, at {where}"))
     worst = max(summary["agents"], key=lambda agent: agent["missed"], default=None)
     blame = f", most at bus {worst['bus']} ({worst['missed']})" if worst and worst["missed"] else ""
     rows.append(("Missed deadlines", f"{summary['missed_steps']} steps{blame}"))

@@ -1,7 +1,7 @@
 """A power network as plain arrays: what every reader produces, and what a run folder keeps."""
 
 import json
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,12 @@ from idroop_rt.errors import InputError, suggest
 NETWORK_FORMAT = 1
 
 Floats = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
 Indices = NDArray[np.int64]
+
+
+def _absent() -> Any:
+    return field(default_factory=lambda: np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +39,28 @@ class Network:
     machine_h_s: Floats
     """On the machine's own rating. NaN where the source has none."""
     machine_rating_mva: Floats
+    machine_xd_pu: Floats = _absent()
+    """The transient reactance. NaN where the source has none."""
+
+    # The solved AC power flow. If there is none these are empty, and ``no_power_flow`` says why.
+    no_power_flow: str = ""
+    branch_admittance_pu: Complexes = _absent()
+    """Branches × (from-from, from-to, to-from, to-to)."""
+    node_shunt_pu: Complexes = _absent()
+    node_voltage_pu: Complexes = _absent()
+    node_load_pu: Complexes = _absent()
+    """The power drawn by everything but machines, branches and shunts."""
+    machine_power_pu: Complexes = _absent()
+    """Without an AC power flow, the real power of the DC one."""
+
+    bus_xy: Floats = _absent()
+    """Buses × 2, for drawing. Empty if the source has no coordinates."""
+    ignored: list[str] = field(default_factory=list)
+    """What the source holds that the models leave out, a sentence each."""
+    notes: list[str] = field(default_factory=list)
+    """What had to be assumed, which every run repeats."""
+    recording: Floats = _absent()
+    """For playback, in place of the physics: rows of a time in seconds and a frequency in Hz."""
 
     @cached_property
     def _nodes(self) -> dict[Bus, int]:
@@ -48,7 +75,7 @@ class Network:
         return self._nodes[bus]
 
     def save(self, path: Path) -> None:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {part.name: getattr(self, part.name) for part in fields(self)}
         arrays: dict[str, Any] = {key: value for key, value in values.items() if isinstance(value, np.ndarray)}
         header = {key: value for key, value in values.items() if key not in arrays}
         with path.open("wb") as file:

@@ -24,10 +24,11 @@ LOOP_METRICS = (
     "lost_answers",
     "agent_failures",
     "clock_slips",
+    "saturated_steps",
     *_ROUND_TRIPS,
     *(f"tick_lateness_{label}_ms" for label in ("p50", "p99", "max")),
 )
-_AGENT_METRICS = ("missed", "late", "lost", "failures", "restarts", *_ROUND_TRIPS)
+_AGENT_METRICS = ("missed", "late", "lost", "failures", "restarts", "saturated_steps", "stored_mwh", *_ROUND_TRIPS)
 METRICS = ("steps", "step_s", "f_nominal_hz", *TRACE_METRICS, *LOOP_METRICS, "bad_messages")
 _DEGRADATIONS = {
     "missed_steps": "steps with a missing answer",

@@ -8,6 +8,8 @@ from idroop_rt.errors import RunError
 from idroop_rt.grid.linear import LinearGrid
 from idroop_rt.grid.noise import WhiteNoise
 from idroop_rt.plan import Inverter, Plan
+from idroop_rt.playback.grid import playback_grid
+from idroop_rt.runtime.hardware import Hardware
 from idroop_rt.scenario.events import GridEvent, PowerStep
 
 
@@ -24,7 +26,12 @@ class Plant:
         self.applied_mw: list[float] = []
         self.inputs_mw: dict[Bus, float] = {}
         """Injections set by a program that embeds the run."""
-        self.grid = LinearGrid(plan.system, run.step_s)
+        self.grid = (
+            playback_grid(plan.scenario, plan.network)
+            if plan.scenario.playback
+            else LinearGrid(plan.system, run.step_s)
+        )
+        self.hardware = Hardware(run.step_s, plan.network.f_nominal_hz)
         self._plan = plan
         self._steps_mw: dict[Bus, float] = {}
         self._nominal_hz = plan.network.f_nominal_hz
@@ -36,13 +43,15 @@ class Plant:
         self.add_inverters(plan.inverters)
 
     def add_inverters(self, inverters: Sequence[Inverter]) -> None:
+        for slot, inverter in enumerate(inverters, len(self.inverters)):
+            self.hardware.add(slot, inverter.entry)
         self.inverters += inverters
         self.slots = {inverter.bus: slot for slot, inverter in enumerate(self.inverters)}
         self.applied_mw = self.applied_mw + [0.0] * len(inverters)
         self.grid.set_ports(list(self.slots))
         if self._sensor_noise:
             intensity_hz = self._plan.scenario.noise.frequency / tau
-            deviations_hz = [intensity_hz / sqrt(inverter.site.sample_s) for inverter in inverters]
+            deviations_hz = [intensity_hz / sqrt(inverter.sensing_period_s) for inverter in inverters]
             self._sensor_noise.add([inverter.bus for inverter in inverters], deviations_hz)
 
     def apply(self, step: int, event: GridEvent) -> None:
@@ -69,10 +78,14 @@ class Plant:
                 raise self._diverged(t_s, machine_hz)
         if self._sensor_noise:
             sensor_hz = (self._sensor_noise.draw() + sensor_hz).tolist()
+        if self.hardware.sensors:
+            self.hardware.filter_in_place(sensor_hz)
         return machine_hz, sensor_hz
 
     def advance(self, setpoint_mw: list[float]) -> None:
         self.applied_mw = setpoint_mw.copy()
+        if self.hardware.stages:
+            self.hardware.limit_in_place(self.applied_mw)
         self.grid.advance(self.applied_mw, self._power_noise.draw() if self._power_noise else None)
 
     def _diverged(self, t_s: float, machine_hz: list[float]) -> Diverged:

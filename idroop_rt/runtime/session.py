@@ -40,7 +40,7 @@ class Options:
     overwrite: bool = False
     in_process: bool = False
     launch: bool = True
-    access: Access = Access()  # noqa: RUF009 (it is frozen)
+    access: Access = Access()
     on_progress: Callable[["Session"], None] | None = None
 
 
@@ -228,7 +228,9 @@ class Session:
             "loop_wall_s": self._last_step_s - self._first_step_s,
             "clock_slips": self.clock_slips,
             **self.source.figures(),
+            "saturated_steps": self.plant.hardware.saturated_steps,
         }
+        figures["agents"] = [agent | self.plant.hardware.figures(slot) for slot, agent in enumerate(figures["agents"])]
         if self.station:
             figures |= self.station.figures()
         if isinstance(self._clock, RealTimeClock):

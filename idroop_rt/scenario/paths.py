@@ -10,6 +10,10 @@ def anchor_paths(data: dict[str, Any], folder: Path) -> dict[str, Any]:
     grid = data.get("grid")
     if isinstance(grid, dict) and isinstance(grid.get("network"), str) and Path(grid["network"]).suffix:
         grid["network"] = absolute(grid["network"], folder)
+    for section, key in (("grid", "dyr_file"), ("grid", "machine_file"), ("playback", "file")):
+        table = data.get(section)
+        if isinstance(table, dict) and isinstance(table.get(key), str):
+            table[key] = absolute(table[key], folder)
     for section in ("inverter", "event"):
         entries = data.get(section)
         for entry in entries if isinstance(entries, list) else []:

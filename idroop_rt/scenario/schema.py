@@ -12,6 +12,7 @@ from idroop_rt.scenario.events import ControlLaw, Event
 from idroop_rt.scenario.fields import Buses, PositiveSeconds, Seconds, Table
 from idroop_rt.scenario.overrides import apply_overrides
 from idroop_rt.scenario.paths import anchor_paths
+from idroop_rt.scenario.playback import PlaybackTable
 from idroop_rt.scenario.validation import validate
 
 MOST_STEPS = 10**9
@@ -23,7 +24,11 @@ Positive = Annotated[float, Field(ge=1e-6, le=1e9)]
 
 class GridTable(Table):
     network: str = "case39"
-    model: Literal["linear"] = "linear"
+    f_nominal_hz: Annotated[float, Field(ge=1, le=1000)] | None = None
+    dyr_file: str | None = None
+    machine_file: str | None = None
+    model: Literal["linear", "ac"] = "linear"
+    include_xd: bool = False
     damping: Gain = 0.1
     governor_r: Positive = 15.0
     governor_cost: Positive | None = None
@@ -82,6 +87,7 @@ class MachineEntry(Table):
     buses: Buses
     h_s: Positive | None = None
     rating_mva: Positive | None = None
+    xd_pu: Positive | None = None
 
 
 class InverterEntry(ControlLaw):
@@ -92,6 +98,19 @@ class InverterEntry(ControlLaw):
     delay_s: Annotated[float, Field(ge=0, le=60)] = 0.0
     jitter_s: Annotated[float, Field(ge=0, le=60)] = 0.0
     loss: Annotated[float, Field(ge=0, le=1)] = 0.0
+    rating_mw: Positive | None = None
+    headroom_mw: Annotated[float, Field(ge=0, le=1e9)] | None = None
+    ramp_mw_per_s: Positive | None = None
+    response_lag_s: Seconds = 0.0
+    measurement_filter_s: Seconds = 0.0
+    energy_mwh: Positive | None = None
+    initial_charge: Annotated[float, Field(ge=0, le=1)] = 0.5
+
+    @property
+    def has_limits(self) -> bool:
+        return any(
+            limit is not None for limit in (self.rating_mw, self.headroom_mw, self.ramp_mw_per_s, self.energy_mwh)
+        )
 
 
 class CheckEntry(Table):
@@ -118,6 +137,7 @@ class Scenario(Table):
     noise: NoiseTable = NoiseTable()
     agents: AgentsTable = AgentsTable()
     metrics: MetricsTable = MetricsTable()
+    playback: PlaybackTable | None = None
     machine: list[MachineEntry] = Field(default_factory=list, max_length=MOST_ENTRIES)
     inverter: list[InverterEntry] = Field(default_factory=list, max_length=MOST_ENTRIES)
     event: list[Event] = Field(default_factory=list, max_length=MOST_ENTRIES)

@@ -9,12 +9,17 @@ import pandapower.networks
 from idroop_adapters.pandapower.convert import convert_net
 from idroop_rt.errors import InputError, suggest
 from idroop_rt.grid.network import Network
+from idroop_rt.networks import NetworkSource
 
-# H in seconds on 100 MVA, converted from the Power System Toolbox's datane.m. pandapower carries none.
+# H in seconds and x'd in per unit, on 100 MVA, from the Power System Toolbox's datane.m. pandapower has none.
 _IEEE39_H_S = dict(zip(range(30, 40), [42.0, 30.3, 35.8, 28.6, 26.0, 34.8, 26.4, 24.3, 34.5, 500.0], strict=True))
+_IEEE39_XD_PU = dict(
+    zip(range(30, 40), [0.031, 0.0697, 0.0531, 0.0436, 0.132, 0.05, 0.049, 0.057, 0.057, 0.006], strict=True)
+)
 
 
-def read_case(name: str) -> Network:
+def read_case(source: NetworkSource) -> Network:
+    name = source.name
     builders = {
         key: value
         for key, value in vars(pandapower.networks).items()
@@ -26,4 +31,5 @@ def read_case(name: str) -> Network:
     if name != "case39":
         return network
     h_s = np.array([_IEEE39_H_S[int(bus)] for bus in network.machine_buses])
-    return replace(network, machine_h_s=h_s, machine_rating_mva=np.full(len(h_s), 100.0))
+    xd_pu = np.array([_IEEE39_XD_PU[int(bus)] for bus in network.machine_buses])
+    return replace(network, machine_h_s=h_s, machine_xd_pu=xd_pu, machine_rating_mva=np.full(len(h_s), 100.0))

@@ -1,0 +1,1 @@
+"""Driving agents, open loop, from a recorded or a made-up frequency."""
