@@ -82,4 +82,5 @@ class Hardware:
 
     def figures(self, slot: int) -> dict[str, float | None]:
         stage = self.stages.get(slot)
-        return {"saturated_steps": stage.saturated_steps if stage else 0, "stored_mwh": stage and stage.stored_mwh}
+        saturated_steps, stored_mwh = (stage.saturated_steps, stage.stored_mwh) if stage else (0, None)
+        return {"saturated_steps": saturated_steps, "stored_mwh": stored_mwh}
