@@ -1,5 +1,63 @@
-from idroop_rt.scenario.fields import Table
+"""The ``[playback]`` table: a frequency that replaces the physics."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from idroop_rt.scenario.fields import Seconds, Table
+
+Unit = Literal["hz", "mhz", "hz_deviation", "mhz_deviation"]
+Period = Annotated[float, Field(ge=1e-6, le=1e8)]
+
+_FILE_KEYS = ("start_s", "interpolation", "column", "unit", "date_order", "sample_s")
+_SIGNAL_KEYS = {
+    "step": ("deviation_hz",),
+    "ramp": ("deviation_hz", "rate_hz_per_s"),
+    "sine": ("deviation_hz", "period_s"),
+}
 
 
 class PlaybackTable(Table):
+    """Every default is None, so that a key given in the wrong place can be told from one left out."""
+
+    signal: Literal["step", "ramp", "sine"] | None = None
+    at_s: Seconds | None = None
+    deviation_hz: Annotated[float, Field(ge=-1000, le=1000)] | None = None
+    rate_hz_per_s: Annotated[float, Field(ge=1e-9, le=1e6)] | None = None
+    period_s: Period | None = None
+
     file: str | None = None
+    start_s: Seconds | None = None
+    interpolation: Literal["linear", "hold"] | None = None
+    column: int | str | None = None
+    unit: Unit | None = None
+    date_order: Literal["dmy", "mdy"] | None = None
+    sample_s: Period | None = None
+
+    @field_validator("column", mode="before")
+    @classmethod
+    def _name_or_number(cls, column: object) -> object:
+        if column is None or isinstance(column, str) or (type(column) is int and column >= 1):
+            return column
+        raise ValueError(f"must be a column's name, or its number counted from 1, not {column!r}")
+
+    @field_validator("unit", mode="before")
+    @classmethod
+    def _any_case(cls, unit: object) -> object:
+        return unit.lower() if isinstance(unit, str) else unit
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.file is None) == (self.signal is None):
+            raise ValueError('needs either file, or signal = "step", "ramp" or "sine", and not both')
+        needed = _SIGNAL_KEYS[self.signal] if self.signal else ()
+        allowed = ("signal", "at_s", *needed) if self.signal else ("file", *_FILE_KEYS)
+        given = self.model_dump(exclude_none=True)
+        for key in given:
+            if key not in allowed:
+                raise ValueError(
+                    f"{key} does not go with a {self.signal or 'file'}, which takes {', '.join(allowed[1:])}"
+                )
+        if lacking := [key for key in needed if key not in given]:
+            raise ValueError(f"a {self.signal} needs {' and '.join(lacking)}")
+        return self
