@@ -1,0 +1,30 @@
+"""Networks from PSS/E: a .raw file, with a .dyr file for the machines."""
+
+from pathlib import Path
+
+from idroop_rt.errors import blaming, needing_extra
+from idroop_rt.grid.network import Network
+from idroop_rt.networks import NetworkSource
+from idroop_rt.text import read_text
+
+__all__ = ["read_raw"]
+
+_MOST_BYTES = 64 * 2**20
+
+
+def read_raw(source: NetworkSource) -> Network:
+    with needing_extra("psse", "reading a PSS/E file"):
+        import andes  # noqa: F401
+    from idroop_adapters.psse.convert import convert_case
+    from idroop_adapters.psse.machines import Dynamics
+    from idroop_adapters.psse.records import parse_dyr, parse_raw
+
+    with blaming(source.name):
+        case = parse_raw(read_text(Path(source.name), _MOST_BYTES))
+    dynamics = None
+    if source.dyr_file:
+        with blaming(source.dyr_file):
+            records = parse_dyr(read_text(Path(source.dyr_file), _MOST_BYTES))
+            dynamics = Dynamics(records, case.generators)
+    with blaming(source.name):
+        return convert_case(case, dynamics, Path(source.name).name, source.f_nominal_hz)

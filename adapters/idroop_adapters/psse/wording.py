@@ -1,0 +1,10 @@
+"""Naming many things in one sentence."""
+
+from collections.abc import Iterable
+
+_MOST_NAMED = 8
+
+
+def some(things: Iterable[object]) -> str:
+    names = list(dict.fromkeys(map(str, things)))
+    return ", ".join(names[:_MOST_NAMED]) + (f", ... ({len(names)} in all)" if len(names) > _MOST_NAMED else "")
