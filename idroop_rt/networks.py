@@ -2,20 +2,25 @@
 
 import os
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from hashlib import file_digest, sha256
 from importlib.metadata import version
 from importlib.util import find_spec
+from io import BytesIO
 from pathlib import Path
 from pkgutil import resolve_name
+from stat import S_ISREG
 from uuid import uuid4
 
 from platformdirs import user_cache_path
 
 from idroop_rt.errors import InputError
+from idroop_rt.files import replacing
 from idroop_rt.grid import network as network_module
 from idroop_rt.grid.network import Network
 from idroop_rt.plugins import registered
+
+MOST_NETWORK_BYTES = 2**28
 
 
 @dataclass(frozen=True)
@@ -27,13 +32,44 @@ class NetworkSource:
     dyr_file: str | None = None
 
 
-def load_network(source: str) -> Network:
-    """Read a network by name or from a file. The cache spares the seconds that pandapower's import takes."""
-    reader = _reader_for(source)
+def load_network(source: str, f_nominal_hz: float | None = None, dyr_file: str | None = None) -> Network:
+    """Read a network by name or from a file. ``f_nominal_hz`` replaces the frequency that the source gives."""
+    if dyr_file is not None and _ending(source) != "raw":
+        raise InputError(f"grid.dyr_file goes only with a PSS/E .raw network, not with {source}; use grid.machine_file")
+    request = NetworkSource(source, f_nominal_hz, dyr_file)
+    network = read_saved(request) if _ending(source) == "npz" else _read_through_cache(request)
+    if f_nominal_hz is None or f_nominal_hz == network.f_nominal_hz:
+        return network
+    note = f"grid.f_nominal_hz = {f_nominal_hz:g} replaces the network's own {network.f_nominal_hz:g} Hz"
+    return replace(network, f_nominal_hz=f_nominal_hz, notes=[*network.notes, note])
+
+
+def read_saved(source: NetworkSource) -> Network:
+    """A run folder's network.npz, or what ``save_net`` wrote."""
+    return Network.load(Path(source.name))
+
+
+def save_net(net: object) -> Path:
+    """Convert a pandapowerNet to a file named by its content, so that a scenario stays plain data."""
+    network: Network = resolve_name("idroop_adapters.pandapower:read_net")(net)
+    content = BytesIO()
+    network.write(content)
+    path = cache_folder().absolute() / f"net-{sha256(content.getbuffer()).hexdigest()[:32]}.npz"
+    try:
+        with replacing(path) as file:
+            file.write(content.getbuffer())
+    except InputError as error:
+        raise InputError(f"{error}; set IDROOP_RT_CACHE to a folder that can be written") from error
+    return path
+
+
+def _read_through_cache(source: NetworkSource) -> Network:
+    """The cache spares the seconds that pandapower's import takes."""
+    reader = _reader_for(source.name)
     entry = cache_folder() / f"{_fingerprint(source, reader)}.npz"
     with suppress(InputError):  # a missing or damaged entry is rebuilt
         return Network.load(entry)
-    network: Network = resolve_name(reader)(NetworkSource(source))
+    network: Network = resolve_name(reader)(source)
     draft = entry.with_suffix(f".{uuid4().hex}.tmp")
     try:
         entry.parent.mkdir(parents=True, exist_ok=True)
@@ -49,16 +85,20 @@ def cache_folder() -> Path:
     return Path(os.environ.get("IDROOP_RT_CACHE") or user_cache_path("idroop-rt"))
 
 
+def _ending(source: str) -> str:
+    return Path(source).suffix.lower().removeprefix(".")
+
+
 def _reader_for(source: str) -> str:
     readers = registered("networks")
-    ending = Path(source).suffix.lower().removeprefix(".")
+    ending = _ending(source)
     if ending and ending not in readers:
         known = ", ".join(f".{name}" for name in sorted(readers) if name != "case") or "none"
         raise InputError(f"no reader for '.{ending}' files; the endings that can be read are: {known}")
     return readers[ending or "case"]
 
 
-def _fingerprint(source: str, reader: str) -> str:
+def _fingerprint(source: NetworkSource, reader: str) -> str:
     """Covers everything that the result depends on, the reader's own code included."""
     digest = sha256(f"{source}|{reader}|{version('pandapower')}".encode())
     package = find_spec(reader.partition(":")[0].partition(".")[0])
@@ -66,10 +106,20 @@ def _fingerprint(source: str, reader: str) -> str:
     code = sorted(file for folder in folders for file in Path(folder).rglob("*.py"))
     for file in [Path(network_module.__file__), *code]:
         digest.update(file.read_bytes())
-    if Path(source).suffix:
-        try:
-            with Path(source).open("rb") as network_file:
-                digest.update(file_digest(network_file, "sha256").digest())
-        except OSError as error:
-            raise InputError(f"cannot read {source}: {error.strerror}") from error
+    for name in (source.name if _ending(source.name) else None, source.dyr_file):
+        if name is not None:
+            digest.update(_file_digest(name))
     return digest.hexdigest()
+
+
+def _file_digest(name: str) -> bytes:
+    try:
+        status = Path(name).stat()
+        if not S_ISREG(status.st_mode):
+            raise InputError(f"cannot read {name}: it is not an ordinary file")
+        if status.st_size > MOST_NETWORK_BYTES:
+            raise InputError(f"{name} is larger than the limit of {MOST_NETWORK_BYTES // 2**20} MiB")
+        with Path(name).open("rb") as file:
+            return file_digest(file, "sha256").digest()
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {name}: {getattr(error, 'strerror', error)}") from error

@@ -4,7 +4,7 @@ import json
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -54,7 +54,7 @@ class Network:
     """Without an AC power flow, the real power of the DC one."""
 
     bus_xy: Floats = _absent()
-    """Buses × 2, for drawing. Empty if the source has no coordinates."""
+    """Buses × 2, for drawing. Empty if the source has no coordinates; NaN for a bus without."""
     ignored: list[str] = field(default_factory=list)
     """What the source holds that the models leave out, a sentence each."""
     notes: list[str] = field(default_factory=list)
@@ -75,11 +75,14 @@ class Network:
         return self._nodes[bus]
 
     def save(self, path: Path) -> None:
+        with path.open("wb") as file:
+            self.write(file)
+
+    def write(self, file: BinaryIO) -> None:
         values = {part.name: getattr(self, part.name) for part in fields(self)}
         arrays: dict[str, Any] = {key: value for key, value in values.items() if isinstance(value, np.ndarray)}
         header = {key: value for key, value in values.items() if key not in arrays}
-        with path.open("wb") as file:
-            np.savez(file, header=json.dumps({"format": NETWORK_FORMAT, **header}), **arrays)
+        np.savez(file, header=json.dumps({"format": NETWORK_FORMAT, **header}), **arrays)
 
     @classmethod
     def load(cls, path: Path) -> "Network":

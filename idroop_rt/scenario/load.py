@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from idroop_rt.errors import InputError, blaming, suggest
+from idroop_rt.scenario.overrides import is_pandapower_net
 from idroop_rt.scenario.schema import Scenario, build_scenario
 from idroop_rt.text import read_text
 
@@ -25,6 +26,8 @@ def load_scenario(source: ScenarioSource, overrides: Mapping[str, Any] | None = 
     """
     if isinstance(source, Scenario):
         return source.with_overrides(overrides) if overrides else source
+    if is_pandapower_net(source):
+        raise InputError('a pandapowerNet is not a scenario; give it as {"grid": {"network": net}, ...}')
     if isinstance(source, Mapping):
         return build_scenario(source, overrides or {}, "scenario", Path.cwd())
     name = os.fspath(source)

@@ -23,6 +23,8 @@ def apply_overrides(data: Mapping[str, Any], overrides: Mapping[str, Any]) -> di
 
 def _assign(node: Any, keys: list[str], value: Any) -> None:
     key, rest = keys[0], keys[1:]
+    if is_pandapower_net(node):
+        raise InputError("an override cannot reach into a pandapowerNet; change the net itself")
     if isinstance(node, dict):
         if rest:
             _assign(node.setdefault(key, {}), rest, value)
@@ -43,7 +45,13 @@ def _assign(node: Any, keys: list[str], value: Any) -> None:
         node[int(key)] = _copy(value)
 
 
+def is_pandapower_net(value: object) -> bool:
+    return any(kind.__name__ == "pandapowerNet" for kind in type(value).__mro__)
+
+
 def _copy(value: Any) -> Any:
+    if is_pandapower_net(value):  # a Mapping too, but it stands for one value
+        return value
     if isinstance(value, Mapping):
         return {key: _copy(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

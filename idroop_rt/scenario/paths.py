@@ -8,6 +8,8 @@ from typing import Any
 def anchor_paths(data: dict[str, Any], folder: Path) -> dict[str, Any]:
     """Rewrite ``data`` in place. Anything malformed is left for validation to name."""
     grid = data.get("grid")
+    if isinstance(grid, dict):
+        grid.update({key: os.fspath(value) for key, value in grid.items() if isinstance(value, os.PathLike)})
     if isinstance(grid, dict) and isinstance(grid.get("network"), str) and Path(grid["network"]).suffix:
         grid["network"] = absolute(grid["network"], folder)
     for section, key in (("grid", "dyr_file"), ("grid", "machine_file"), ("playback", "file")):

@@ -10,7 +10,7 @@ from pydantic import Field, PrivateAttr, field_validator, model_validator
 from idroop_rt.errors import blaming
 from idroop_rt.scenario.events import ControlLaw, Event
 from idroop_rt.scenario.fields import Buses, PositiveSeconds, Seconds, Table
-from idroop_rt.scenario.overrides import apply_overrides
+from idroop_rt.scenario.overrides import apply_overrides, is_pandapower_net
 from idroop_rt.scenario.paths import anchor_paths
 from idroop_rt.scenario.playback import PlaybackTable
 from idroop_rt.scenario.validation import validate
@@ -169,7 +169,17 @@ class Scenario(Table):
 def build_scenario(data: Mapping[str, Any], overrides: Mapping[str, Any], source: str, folder: Path) -> Scenario:
     """Validate a scenario's data. Relative paths in it start from ``folder``."""
     with blaming(source):
-        scenario = validate(Scenario, anchor_paths(apply_overrides(data, overrides), folder))
+        scenario = validate(Scenario, anchor_paths(_with_net_saved(apply_overrides(data, overrides)), folder))
     scenario._source = source
     scenario._folder = folder
     return scenario
+
+
+def _with_net_saved(data: dict[str, Any]) -> dict[str, Any]:
+    grid = data.get("grid")
+    if isinstance(grid, dict) and is_pandapower_net(grid.get("network")):
+        from idroop_rt.networks import save_net
+
+        with blaming("grid.network"):
+            grid["network"] = str(save_net(grid["network"]))
+    return data

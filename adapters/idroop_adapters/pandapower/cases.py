@@ -1,11 +1,14 @@
 """The cases of ``pandapower.networks``, by name."""
 
 import inspect
+import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandapower.networks
 
+from idroop_adapters.pandapower.checks import machine_indices
 from idroop_adapters.pandapower.convert import convert_net
 from idroop_rt.errors import InputError, suggest
 from idroop_rt.grid.network import Network
@@ -27,9 +30,28 @@ def read_case(source: NetworkSource) -> Network:
     }
     if name not in builders:
         raise InputError(f"pandapower has no network '{name}'; {suggest(name, sorted(builders))}")
-    network = convert_net(builders[name](), name)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            net = builders[name]()
+    except Exception as error:  # the module's helpers, and builders that need arguments
+        raise InputError(f"pandapower cannot build '{name}' from its name alone: {error}") from error
+    if not isinstance(net, pandapower.pandapowerNet):
+        raise InputError(f"pandapower's '{name}' is not a network")
+    if builders[name].__module__.endswith("power_system_test_cases"):
+        _restore_units(net)
+    network = convert_net(net, name)
     if name != "case39":
         return network
     h_s = np.array([_IEEE39_H_S[int(bus)] for bus in network.machine_buses])
     xd_pu = np.array([_IEEE39_XD_PU[int(bus)] for bus in network.machine_buses])
     return replace(network, machine_h_s=h_s, machine_xd_pu=xd_pu, machine_rating_mva=np.full(len(h_s), 100.0))
+
+
+def _restore_units(net: Any) -> None:
+    """These cases came from MATPOWER, and a bus's further generators became controllable static ones on the way."""
+    if "controllable" not in net.sgen:
+        return
+    units = net.sgen[net.sgen.in_service & net.sgen.controllable.eq(True) & net.sgen.bus.isin(machine_indices(net))]
+    first = net.gen[net.gen.in_service].drop_duplicates("bus")
+    net.gen.loc[first.index, "p_mw"] += first.bus.map(units.groupby("bus").p_mw.sum()).fillna(0.0)
+    net.sgen = net.sgen.drop(units.index)

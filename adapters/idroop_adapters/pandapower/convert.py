@@ -1,6 +1,8 @@
 """From a pandapower net to our arrays. All use of pandapower's private API is in this file."""
 
 import logging
+import warnings
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
@@ -9,24 +11,55 @@ import pandapower
 from pandapower.pypower.idx_brch import F_BUS, T_BUS
 from pandapower.pypower.makeBdc import calc_b_from_branch
 
+from idroop_adapters.pandapower.checks import check_network, check_solvable, island_error, machine_indices, some_buses
+from idroop_adapters.pandapower.survey import coordinates, left_out
 from idroop_rt.buses import Bus, bus_label
-from idroop_rt.grid.network import Complexes, Network
+from idroop_rt.errors import InputError
+from idroop_rt.grid.network import Complexes, Floats, Network
 from idroop_rt.units import BASE_MVA
 
 # Its advice to install numba cannot be turned off for a DC power flow, and is no use for a single one.
 logging.getLogger("pandapower.auxiliary").addFilter(lambda record: "numba" not in record.getMessage())
 
 
+def read_net(net: Any) -> Network:
+    """A user's own net, which is left as it was."""
+    name = net.get("name")
+    return convert_net(deepcopy(net), name if isinstance(name, str) and name else "the pandapowerNet")
+
+
 def convert_net(net: Any, name: str) -> Network:
+    """Runs power flows on ``net``, and so changes its results."""
+    with warnings.catch_warnings(action="ignore"):  # what matters among them is checked and reported here
+        try:
+            return _convert(net, name)
+        except InputError:
+            raise
+        except Exception as error:  # pandapower raises many kinds
+            raise InputError(f"{name}: pandapower cannot solve it: {type(error).__name__}: {error}") from error
+
+
+def _convert(net: Any, name: str) -> Network:
+    labels = _bus_labels(net)
+    check_solvable(net, name, labels)
+    net.user_pf_options = {}  # saved solver options could switch off the fusing and the connectivity check
     pandapower.rundcpp(net)
     internal = net._ppc["internal"]
     branches, node_count = internal["branch"], len(internal["bus"])
-    labels = _bus_labels(net)
+    numbered = all(isinstance(label, int) for label in labels.values())
+    order = sorted(labels, key=lambda index: labels[index] if numbered else index)
     # Row order is not index order, and dead buses map past the end of the matrix.
     lookup = net._pd2ppc_lookups["bus"]
-    nodes = {index: int(lookup[index]) for index in sorted(net.bus.index) if 0 <= lookup[index] < node_count}
-    sources = {int(index) for table in (net.gen, net.ext_grid) for index in table.bus[table.in_service]}
-    machines = {nodes[index]: labels[index] for index in sorted(sources) if index in nodes}
+    nodes = {index: int(lookup[index]) for index in order if 0 <= lookup[index] < node_count}
+    sources = machine_indices(net)
+    machines: dict[int, Bus] = {}
+    for index, node in nodes.items():
+        if index in sources:
+            machines.setdefault(node, labels[index])
+    dead = [index for index in order if index not in nodes and net.bus.in_service[index]]
+    if stranded := [labels[index] for index in dead if index in sources]:
+        raise island_error(name, f"the machines at {some_buses(stranded)} are cut off from the slack")
+    cut_off = [f"left out, as an island with no machine: {some_buses([labels[i] for i in dead])}"] if dead else []
     network = Network(
         name=name,
         f_nominal_hz=float(net.f_hz),
@@ -38,10 +71,14 @@ def convert_net(net: Any, name: str) -> Network:
         branch_susceptance_pu=calc_b_from_branch(branches, len(branches)).real * net.sn_mva / BASE_MVA,
         machine_buses=list(machines.values()),
         machine_h_s=np.full(len(machines), np.nan),
-        machine_rating_mva=np.full(len(machines), np.nan),
+        machine_rating_mva=_ratings_mva(net, list(machines)),
         machine_xd_pu=np.full(len(machines), np.nan),
         machine_power_pu=_machine_power_pu(net, list(machines)).real.astype(complex),
+        bus_xy=coordinates(net, list(nodes)),
+        ignored=[*cut_off, *left_out(net)],
+        notes=cut_off,
     )
+    check_network(network)
     try:
         pandapower.runpp(
             net, calculate_voltage_angles=True, init="dc", tolerance_mva=1e-9, max_iteration=30, numba=False
@@ -49,6 +86,17 @@ def convert_net(net: Any, name: str) -> Network:
     except Exception as error:  # pandapower raises many kinds
         return replace(network, no_power_flow=f"its AC power flow has no solution ({error})")
     return _with_power_flow(network, net, list(machines))
+
+
+def _ratings_mva(net: Any, machine_nodes: list[int]) -> Floats:
+    """The sum over a node's units, or NaN unless each has a rating. An external grid has none."""
+    lookup = net._pd2ppc_lookups["bus"]
+    ratings = dict.fromkeys(machine_nodes, 0.0)
+    for table in (net.gen, net.ext_grid):
+        units = table[table.in_service & table.bus.map(net.bus.in_service)].reindex(columns=["bus", "sn_mva"])
+        for bus, rating in zip(units.bus, units.sn_mva.astype(float), strict=True):
+            ratings[lookup[bus]] += rating if 0 < rating < np.inf else np.nan
+    return np.array(list(ratings.values()))
 
 
 def _machine_power_pu(net: Any, machine_nodes: list[int]) -> Complexes:
@@ -84,7 +132,10 @@ def _with_power_flow(network: Network, net: Any, machine_nodes: list[int]) -> Ne
 
 def _bus_labels(net: Any) -> dict[int, Bus]:
     """The names, unless some are missing or shared."""
-    names = {int(index): bus_label(str(name)) for index, name in net.bus.name.dropna().items()}
+    names = {
+        int(index): bus_label(str(int(name) if isinstance(name, float) and name.is_integer() else name))
+        for index, name in net.bus.name.dropna().items()  # a spreadsheet's 30 may arrive as 30.0
+    }
     if len(set(names.values()) - {""}) == len(net.bus):
         return names
     return {int(index): int(index) for index in net.bus.index}

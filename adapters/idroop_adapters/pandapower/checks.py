@@ -1,0 +1,55 @@
+"""Naming what the models cannot represent."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from idroop_rt.buses import Bus
+from idroop_rt.errors import InputError
+from idroop_rt.grid.network import Network
+
+_MOST_BUSES_NAMED = 6
+
+
+def machine_indices(net: Any) -> set[int]:
+    return {int(index) for table in (net.gen, net.ext_grid) for index in table.bus[table.in_service]}
+
+
+def some_buses(buses: list[Bus]) -> str:
+    more = f", ... ({len(buses)} in all)" if len(buses) > _MOST_BUSES_NAMED else ""
+    return f"{'bus' if len(buses) == 1 else 'buses'} {', '.join(map(str, buses[:_MOST_BUSES_NAMED]))}{more}"
+
+
+def island_error(name: str, finding: str) -> InputError:
+    return InputError(
+        f"{name} has islands: {finding}. The model is one synchronous grid; "
+        "connect them, or take the buses of all but one out of service"
+    )
+
+
+def check_solvable(net: Any, name: str, labels: dict[int, Bus]) -> None:
+    slack_buses = [*net.ext_grid.bus[net.ext_grid.in_service], *net.gen.bus[net.gen.in_service & net.gen.slack]]
+    if not any(net.bus.in_service.get(bus, False) for bus in slack_buses):
+        raise InputError(f"{name} has no slack in service; add an ext_grid, or set slack = True on a generator")
+    lines = net.line[net.line.in_service & ~(abs(net.line.x_ohm_per_km * net.line.length_km) > 0)]
+    for start, end in zip(lines.from_bus, lines.to_bus, strict=True):
+        if net.bus.in_service[start] and net.bus.in_service[end]:
+            raise InputError(
+                f"{name}: the line from bus {labels[start]} to bus {labels[end]} has no reactance; "
+                "give it one, or replace it with a closed bus-bus switch"
+            )
+
+
+def check_network(network: Network) -> None:
+    ends, size = (network.branch_from, network.branch_to), network.node_count
+    count, island = connected_components(sparse.coo_array((np.ones(len(ends[0])), ends), (size, size)), directed=False)
+    if count > 1:
+        first = {island[network.node(bus)]: bus for bus in reversed(network.machine_buses)}
+        buses = [bus for bus in network.machine_buses if bus in first.values()]
+        raise island_error(network.name, f"no AC path joins the machines at {some_buses(buses)}")
+    if not np.isfinite(network.branch_susceptance_pu).all():
+        raise InputError(f"{network.name} has a branch whose reactance is zero or missing; give it one")
+    if not 1 <= network.f_nominal_hz <= 1000:
+        raise InputError(f"{network.name}: f_hz must be from 1 to 1000, not {network.f_nominal_hz:g}")

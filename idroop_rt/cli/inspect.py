@@ -1,0 +1,55 @@
+"""``inspect``."""
+
+import json as json_module
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from idroop_rt.assignments import parse_assignments
+from idroop_rt.cli.options import Json, Set
+from idroop_rt.cli.tables import print_rows, print_table
+from idroop_rt.cli.terminal import prints_to_stderr
+
+_MOST_BUSES_SHOWN = 12
+
+
+def inspect(
+    source: Annotated[
+        str, typer.Argument(metavar="NETWORK|SCENARIO", help="A network or a scenario, by file or name.")
+    ],
+    set_: Set = None,
+    json: Json = False,
+) -> None:
+    """Show what was read from a network: buses, machines, total inertia and what was ignored."""
+    from idroop_rt.inventory import inventory
+    from idroop_rt.machines import gather_machines
+    from idroop_rt.scenario.load import bundled_scenarios, load_scenario
+
+    ending = Path(source).suffix.lower()
+    # No pandapower case has a hyphen in its name, so a misspelt bundled scenario gets the right hint.
+    is_scenario = ending == ".toml" or source in bundled_scenarios() or (not ending and not source.isidentifier())
+    overrides = parse_assignments(set_ or [], "--set")
+    with prints_to_stderr():
+        scenario = load_scenario(source if is_scenario else {"grid": {"network": source}}, overrides)
+        found = inventory(gather_machines(scenario))
+    if json:
+        print(json_module.dumps(found, indent=1, allow_nan=False))
+        return
+    buses, energy_mw_s = found["buses"], found["total_inertia_mw_s"]
+    shown = ", ".join(map(str, buses[:_MOST_BUSES_SHOWN])) + (", ..." if len(buses) > _MOST_BUSES_SHOWN else "")
+    rows = [
+        ("Network", f"{found['network']}, {found['f_nominal_hz']:g} Hz"),
+        ("Buses", f"{len(buses)}: {shown}"),
+        *(("Fused", ", ".join(map(str, group))) for group in found["fused_buses"][:_MOST_BUSES_SHOWN]),
+        *[("Fused", "and more; --json lists them all")] * (len(found["fused_buses"]) > _MOST_BUSES_SHOWN),
+        ("Branches", str(found["branches"])),
+        ("Machines", str(len(found["machines"]))),
+        ("Total inertia", f"unknown: {found['missing']}" if energy_mw_s is None else f"{energy_mw_s:.7g} MW·s"),
+        ("AC power flow", found["no_power_flow"] or "solved"),
+        *(("Ignored", text) for text in found["ignored"] or ["nothing"]),
+        *(("Note", text) for text in found["notes"] if text not in found["ignored"]),
+    ]
+    print_rows(rows)
+    print()
+    print_table(found["machines"], ["bus", "p_mw", "h_s", "rating_mva", "xd_pu"])
