@@ -52,7 +52,8 @@ def _played_part(
     t_s: Floats, f_hz: Floats, lines: Indices, table: PlaybackTable, duration_s: float, notes: list[str]
 ) -> Floats:
     start_s, step_s = table.start_s or 0.0, usual_step_s(t_s)
-    t_s, lines, f_hz = (array[~np.isnan(f_hz)] for array in (t_s, lines, f_hz))
+    read = ~np.isnan(f_hz)
+    t_s, lines, f_hz = t_s[read], lines[read], f_hz[read]
     length_s = t_s[-1]
     if start_s and start_s >= length_s:
         raise InputError(f"its last reading is at {length_s:.12g} s; playback.start_s = {start_s:.12g} must be less")

@@ -20,6 +20,7 @@ MOST_COLUMNS = 200
 _HEAD_LINES = 300
 _TIME_KINDS = ("stamp", "date", "clock")
 _BLANKS = " \t\N{NO-BREAK SPACE}\N{ZERO WIDTH SPACE}"
+_UNIT = re.compile(r"|-|m?s|m?hz|utc|[\[(].*[\])]", re.IGNORECASE)
 
 Value = TypeVar("Value")
 
@@ -81,9 +82,7 @@ class Sheet:
         self.kinds = list(shape)
         self._key = next(shape.index(kind) for kind in (*_TIME_KINDS, "number") if kind in shape)
         first = self._first_row(kinds, kinds.index(self.kinds))
-        header = next((row for row in range(first - 1, -1, -1) if len(head[row]) >= len(shape)), None)
-        above = head[header] if header is not None else []
-        self.names = [name.lstrip("# ") for name in above[: len(shape)]] or [""] * len(shape)
+        header, self.names = _header(head[:first], len(shape))
         for row in kinds[first:]:
             for index, kind in enumerate(row[: len(shape)]):
                 if kind == "number" and self.kinds[index] == "missing":
@@ -147,6 +146,19 @@ class Sheet:
 
     def label(self, index: int) -> str:
         return f"{index + 1} ({self.names[index][:40]!r})" if self.names[index] else str(index + 1)
+
+
+def _header(above: list[list[str]], width: int) -> tuple[int | None, list[str]]:
+    """Which of the rows above the data names the columns, and the names, with a row of units joined on."""
+    # A title fills only the first cell, however many a spreadsheet has added.
+    rows = [row for row, found in enumerate(above) if len(found) >= width and (width == 1 or any(found[1:]))]
+    if not rows:
+        return None, [""] * width
+    header, names = rows[-1], above[rows[-1]]
+    if header - 1 in rows and all(_UNIT.fullmatch(name) for name in names):
+        header -= 1
+        names = [f"{name} {unit}" for name, unit in zip(above[header], names, strict=False)]
+    return header, [name.strip("# ") for name in names[:width]]
 
 
 def _separator(head: list[str], untimed: bool) -> str:

@@ -66,9 +66,9 @@ def read_times(sheet: Sheet, columns: list[int], date_order: str | None, notes: 
         notes.append("the rows are newest first, and are played oldest first")
     if not zoned:
         back, forward = _hour_jumps(t_s, -1), _hour_jumps(t_s, 1)
-        for row in np.flatnonzero(forward):
+        for row in np.flatnonzero(forward).tolist():
             forward[row] = days is not None and _clocks_go_forward(days[row + 1], parsed[clocks.codes[row + 1], 0])
-        for row in np.flatnonzero(back | forward)[:10]:
+        for row in np.flatnonzero(back | forward)[:10].tolist():
             way = "back" if back[row] else "forward"
             notes.append(f"{cite(row + 1)} is taken as the clocks going {way} an hour, so no time is lost or repeated")
         t_s[1:] += _HOUR_S * (np.cumsum(back) - np.cumsum(forward))
@@ -79,7 +79,7 @@ def read_times(sheet: Sheet, columns: list[int], date_order: str | None, notes: 
         raise InputError(f"{cite(row + 1)} is {-steps[row]:g} s out of order; sort the rows by time, or, {_EVEN}")
     if len(steps) and 3 * (steps == 0).sum() > len(t_s):
         raise InputError(f"{cite(int(np.argmax(steps == 0)) + 1)} repeats the time before it, as many rows do; {_EVEN}")
-    return t_s if direction > 0 else np.round(t_s[-1] - t_s, 6)
+    return np.asarray(t_s if direction > 0 else np.round(t_s[-1] - t_s, 6))
 
 
 def usual_step_s(t_s: Floats) -> float:

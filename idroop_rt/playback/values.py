@@ -49,7 +49,7 @@ def read_frequencies(
     if np.isnan(values).all():
         raise InputError(f"{column.cite(0)} is no reading, nor is any below it; choose another playback.column")
     example = column.cite(int(np.isnan(values).argmin()))
-    named = re.match(r"f([56]0)(_|$)", name, re.IGNORECASE)
+    named = re.match(r"f([56]0)(?![0-9])", name, re.IGNORECASE)
     named_hz = float(named[1]) if named else None
     unit = unit or _unit(values[~np.isnan(values)], name, named_hz, nominal_hz)
     if unit is None:
