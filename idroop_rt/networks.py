@@ -14,6 +14,7 @@ from uuid import uuid4
 
 from platformdirs import user_cache_path
 
+from idroop_rt.buses import Bus
 from idroop_rt.errors import InputError
 from idroop_rt.files import replacing
 from idroop_rt.grid import network as network_module
@@ -30,13 +31,16 @@ class NetworkSource:
     name: str
     f_nominal_hz: float | None = None
     dyr_file: str | None = None
+    island_bus: Bus | None = None
 
 
-def load_network(source: str, f_nominal_hz: float | None = None, dyr_file: str | None = None) -> Network:
+def load_network(
+    source: str, f_nominal_hz: float | None = None, dyr_file: str | None = None, island_bus: Bus | None = None
+) -> Network:
     """Read a network by name or from a file. ``f_nominal_hz`` replaces the frequency that the source gives."""
     if dyr_file is not None and _ending(source) != "raw":
         raise InputError(f"grid.dyr_file goes only with a PSS/E .raw network, not with {source}; use grid.machine_file")
-    request = NetworkSource(source, f_nominal_hz, dyr_file)
+    request = NetworkSource(source, f_nominal_hz, dyr_file, island_bus)
     network = read_saved(request) if _ending(source) == "npz" else _read_through_cache(request)
     if f_nominal_hz is None or f_nominal_hz == network.f_nominal_hz:
         return network
@@ -49,9 +53,9 @@ def read_saved(source: NetworkSource) -> Network:
     return Network.load(Path(source.name))
 
 
-def save_net(net: object) -> Path:
+def save_net(net: object, island_bus: Bus | None) -> Path:
     """Convert a pandapowerNet to a file named by its content, so that a scenario stays plain data."""
-    network: Network = resolve_name("idroop_adapters.pandapower:read_net")(net)
+    network: Network = resolve_name("idroop_adapters.pandapower:read_net")(net, island_bus)
     content = BytesIO()
     network.write(content)
     path = cache_folder().absolute() / f"net-{sha256(content.getbuffer()).hexdigest()[:32]}.npz"

@@ -9,7 +9,7 @@ from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from idroop_rt.errors import blaming
 from idroop_rt.scenario.events import ControlLaw, Event
-from idroop_rt.scenario.fields import Buses, PositiveSeconds, Seconds, Table
+from idroop_rt.scenario.fields import Bus, Buses, PositiveSeconds, Seconds, Table
 from idroop_rt.scenario.overrides import apply_overrides, is_pandapower_net
 from idroop_rt.scenario.paths import anchor_paths
 from idroop_rt.scenario.playback import PlaybackTable
@@ -27,6 +27,7 @@ class GridTable(Table):
     f_nominal_hz: Annotated[float, Field(ge=1, le=1000)] | None = None
     dyr_file: str | None = None
     machine_file: str | None = None
+    island_bus: Bus | None = None
     model: Literal["linear", "ac"] = "linear"
     include_xd: bool = False
     damping: Gain = 0.1
@@ -180,6 +181,8 @@ def _with_net_saved(data: dict[str, Any]) -> dict[str, Any]:
     if isinstance(grid, dict) and is_pandapower_net(grid.get("network")):
         from idroop_rt.networks import save_net
 
+        with blaming("grid"):
+            island_bus = validate(GridTable, {"island_bus": grid.get("island_bus")}).island_bus
         with blaming("grid.network"):
-            grid["network"] = str(save_net(grid["network"]))
+            grid["network"] = str(save_net(grid["network"], island_bus))
     return data

@@ -45,7 +45,7 @@ def read_matpower(source: NetworkSource) -> Network:
     with warnings.catch_warnings(action="ignore"):
         net = from_ppc(_prepared(base_mva, bus, working, branch), f_hz=f_hz)
     net.bus["name"] = bus[:, BUS_I].astype(np.int64)
-    network = convert_net(net, path.name)
+    network = convert_net(net, path.name, source.island_bus)
 
     ignored = [f"{len(gen) - len(working)} × gen: out of service"] if len(working) < len(gen) else []
     if unread := sorted(set(fields) - {"version", "baseMVA", *_COLUMNS}):

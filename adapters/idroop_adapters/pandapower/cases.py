@@ -39,7 +39,7 @@ def read_case(source: NetworkSource) -> Network:
         raise InputError(f"pandapower's '{name}' is not a network")
     if builders[name].__module__.endswith("power_system_test_cases"):
         _restore_units(net)
-    network = convert_net(net, name)
+    network = convert_net(net, name, source.island_bus)
     if name != "case39":
         return network
     h_s = np.array([_IEEE39_H_S[int(bus)] for bus in network.machine_buses])

@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
+from pandapower.topology import connected_component, create_nxgraph
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from idroop_rt.buses import Bus
-from idroop_rt.errors import InputError
+from idroop_rt.errors import InputError, suggest
 from idroop_rt.grid.network import Network
 
 _MOST_BUSES_NAMED = 6
@@ -19,14 +20,23 @@ def machine_indices(net: Any) -> set[int]:
 
 def some_buses(buses: list[Bus]) -> str:
     more = f", ... ({len(buses)} in all)" if len(buses) > _MOST_BUSES_NAMED else ""
-    return f"{'bus' if len(buses) == 1 else 'buses'} {', '.join(map(str, buses[:_MOST_BUSES_NAMED]))}{more}"
+    return f"{'bus' if len(buses) == 1 else 'buses'} {', '.join(map(repr, buses[:_MOST_BUSES_NAMED]))}{more}"
 
 
 def island_error(name: str, finding: str) -> InputError:
     return InputError(
         f"{name} has islands: {finding}. The model is one synchronous grid; "
-        "connect them, or take the buses of all but one out of service"
+        "connect them, or name a bus of the one to keep in grid.island_bus"
     )
+
+
+def keep_island(net: Any, labels: dict[int, Bus], bus: Bus) -> None:
+    """Take every bus out of service that no AC path joins to ``bus``."""
+    live = {label: index for index, label in labels.items() if net.bus.in_service[index]}
+    if bus not in live:
+        raise InputError(f"grid.island_bus: there is no bus {bus!r} in service; {suggest(bus, live)}")
+    graph = create_nxgraph(net, include_dclines=False, include_vsc=False, include_line_dc=False)
+    net.bus["in_service"] = net.bus.index.isin(list(connected_component(graph, live[bus])))
 
 
 def check_solvable(net: Any, name: str, labels: dict[int, Bus]) -> None:

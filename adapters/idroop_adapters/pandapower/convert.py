@@ -11,7 +11,14 @@ import pandapower
 from pandapower.pypower.idx_brch import F_BUS, T_BUS
 from pandapower.pypower.makeBdc import calc_b_from_branch
 
-from idroop_adapters.pandapower.checks import check_network, check_solvable, island_error, machine_indices, some_buses
+from idroop_adapters.pandapower.checks import (
+    check_network,
+    check_solvable,
+    island_error,
+    keep_island,
+    machine_indices,
+    some_buses,
+)
 from idroop_adapters.pandapower.survey import coordinates, left_out
 from idroop_rt.buses import Bus, bus_label
 from idroop_rt.errors import InputError
@@ -22,25 +29,27 @@ from idroop_rt.units import BASE_MVA
 logging.getLogger("pandapower.auxiliary").addFilter(lambda record: "numba" not in record.getMessage())
 
 
-def read_net(net: Any) -> Network:
+def read_net(net: Any, island_bus: Bus | None = None) -> Network:
     """A user's own net, which is left as it was."""
     name = net.get("name")
-    return convert_net(deepcopy(net), name if isinstance(name, str) and name else "the pandapowerNet")
+    return convert_net(deepcopy(net), name if isinstance(name, str) and name else "the pandapowerNet", island_bus)
 
 
-def convert_net(net: Any, name: str) -> Network:
-    """Runs power flows on ``net``, and so changes its results."""
+def convert_net(net: Any, name: str, island_bus: Bus | None = None) -> Network:
+    """Runs power flows on ``net``, and so changes its results. With ``island_bus``, only its island is kept."""
     with warnings.catch_warnings(action="ignore"):  # what matters among them is checked and reported here
         try:
-            return _convert(net, name)
+            return _convert(net, name, island_bus)
         except InputError:
             raise
         except Exception as error:  # pandapower raises many kinds
             raise InputError(f"{name}: pandapower cannot solve it: {type(error).__name__}: {error}") from error
 
 
-def _convert(net: Any, name: str) -> Network:
+def _convert(net: Any, name: str, island_bus: Bus | None) -> Network:
     labels = _bus_labels(net)
+    if island_bus is not None:
+        keep_island(net, labels, island_bus)
     check_solvable(net, name, labels)
     net.user_pf_options = {}  # saved solver options could switch off the fusing and the connectivity check
     pandapower.rundcpp(net)

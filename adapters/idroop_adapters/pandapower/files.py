@@ -38,7 +38,7 @@ def read_json(source: NetworkSource) -> Network:
             raise InputError("this is JSON, but not a pandapower network; save one with pandapower.to_json")
         _check_modules(content)
         net = pandapower.from_json_string(text, convert=True)
-    return convert_net(net, path.name)
+    return convert_net(net, path.name, source.island_bus)
 
 
 def read_excel(source: NetworkSource) -> Network:
@@ -54,7 +54,7 @@ def read_excel(source: NetworkSource) -> Network:
             raise InputError("it lacks the sheet 'bus' or 'parameters'; save a network with pandapower.to_excel")
         _check_modules([sheet.to_numpy().tolist() for sheet in sheets.values()])
         net = pandapower.from_excel(str(path))
-    return convert_net(net, path.name)
+    return convert_net(net, path.name, source.island_bus)
 
 
 @contextmanager
