@@ -18,6 +18,8 @@ from idroop_rt.networks import load_network
 
 STEP_S, DURATION_S = 0.002, 10.0
 DAMPING = 0.1 + 1 / 15  # D + 1/Rᵍ, per rad/s
+# The loosest Newton tolerance tried that stays within 1 mHz of the reference. KLU and a kept Jacobian are defaults.
+FASTEST = {"criteria": 0, "linesearch": 0, "tol": 1e-2}
 REFERENCE = Path(__file__).parents[2] / "tests" / "reference" / "andes_trip_21_22.csv"
 
 
@@ -66,7 +68,7 @@ def main():
     network = load_network("case39")
     with redirect_stdout(sys.stderr):
         system = build(network)
-        loop_wall_s = simulate(system, {"criteria": 0, "linesearch": 0})
+        loop_wall_s = simulate(system, FASTEST)
     t_s, f_hz = system.dae.ts.t, system.dae.ts.x[:, system.GENCLS.omega.a] * network.f_nominal_hz
     result = {
         "steps": round(DURATION_S / STEP_S),

@@ -2,6 +2,7 @@
 
 from cmath import rect
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 from math import nan
 
@@ -105,7 +106,7 @@ def _account(
     """What is ignored, and what is assumed."""
     used = {unit["idx"] for unit in running}
     dead = [bus for bus in case.buses if bus not in nodes]
-    left_out = {
+    left_out: dict[str, Sequence[object]] = {
         "Buses that are isolated or that no generator reaches, with all that is on them": dead,
         "Branches out of service": [_branch_label(branch) for branch in branches if not branch.in_service],
         "Generators out of service, or on a bus of type 1 or 4": [
@@ -179,7 +180,7 @@ def _with_power_flow(
     load = -voltage * np.conj(whole @ voltage)
     power = (demand - load)[machine_nodes]
     load[machine_nodes] += power
-    drift, notes = np.abs(np.abs(voltage) - np.abs(stored))[network.bus_node], network.notes
+    drift, notes = np.abs(voltage - stored)[network.bus_node], network.notes
     if drift.max() > _NOTABLE_DRIFT_PU:
         bus = network.buses[int(drift.argmax())]
         notes = [

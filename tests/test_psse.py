@@ -1,0 +1,276 @@
+"""PSS/E files, against ANDES and against hand calculations."""
+
+import os
+import sys
+from importlib.util import find_spec
+from math import tau
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import idroop_rt
+from idroop_adapters.psse import read_raw
+from idroop_rt import InputError
+from idroop_rt.networks import NetworkSource
+from support import cli, require, write_scenario
+
+TRIPPED = [11, 138]
+GENROU = "7 0.03 0.4 0.05 {h} 0 1.8 1.7 {xd} 0.55 0.25 0.2 0 0"
+DYR = f"10 'GENCLS' 1 4.0 0 /\n20 'GENROU' 1 {GENROU.format(h=6, xd=0.3)} /\n"
+SECTIONS = {
+    "bus": ["10,'A',20,3", "20,'B, or/and',20,2", "30,'C',230,1"],
+    "load": ["30,'1',1,1,1,150,30"],
+    "fshunt": [],
+    "gen": ["10,'1',0,0,99,-99,1.0,0,200,0,0.25", "20,'1',100,0,99,-99,1.0,0,300,0,0.2"],
+    "branch": ["10,30,'1',0,0.1", "20,-30,'1',0,0.2"],
+    **{name: [] for name in ("transf", "area", "twotermdc", "vscdc", "impedcorr", "mtdc")},
+}
+
+
+@pytest.fixture(autouse=True)
+def _andes_is_installed():
+    require(find_spec("andes"), "the psse extra")
+
+
+def raw_text(header="0, 100.0, 33, 0, 1, 60.0", *, more=None, **replaced):
+    lines = [header, "title", ""]
+    for name, rows in (SECTIONS | replaced).items():
+        lines += [*rows, *(more or {}).get(name, []), f"0 / end of {name}"]
+    return "\n".join([*lines, "Q", ""])
+
+
+def read(raw=None, dyr=DYR, encoding="utf-8"):
+    Path("grid.raw").write_bytes((raw or raw_text()).encode(encoding))
+    Path("grid.dyr").write_bytes(dyr.encode(encoding))
+    return read_raw(NetworkSource("grid.raw", dyr_file="grid.dyr"))
+
+
+def shipped(name):
+    return str(Path(find_spec("andes").origin).parent / "cases" / name)
+
+
+def in_andes(raw, **options):
+    import andes
+
+    system = andes.System(shipped(raw), default_config=True, no_output=True, no_undill=True, **options)
+    system.prepare(quick=True, incremental=True, nomp=True)  # only the first time, and in this process
+    assert andes.io.parse(system)
+    return system
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("raw", ["kundur/kundur.raw", "wscc9/wscc9_3wxfr.raw", "wecc/wecc.raw"])
+def test_the_power_flow_agrees_with_andes(raw):
+    network, system = read_raw(NetworkSource(shipped(raw))), in_andes(raw)
+    if "3wxfr" in raw:  # from the file's star voltage ANDES finds a collapsed solution, so start at bus 5's
+        system.Bus.v0.v[-1], system.Bus.a0.v[-1] = system.Bus.v0.v[4], system.Bus.a0.v[4]
+    system.setup()
+    assert system.PFlow.run()
+    expected = dict(zip(system.Bus.idx.v, system.Bus.v.v * np.exp(1j * system.Bus.a.v), strict=True))
+    voltages = network.node_voltage_pu[network.bus_node]
+    # ANDES adds 1e-8 per unit to every resistance and reactance.
+    np.testing.assert_allclose(voltages, [expected[bus] for bus in network.buses], rtol=0, atol=1e-5)
+    assert network.f_nominal_hz == system.config.freq
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_line_trip_agrees_with_andes_within_a_millihertz():
+    raw, dyr = "wecc/wecc.raw", "wecc/wecc_gencls.dyr"
+    system = in_andes(raw, addfile=shipped(dyr))
+    pairs = [frozenset(ends) for ends in zip(system.Line.bus1.v, system.Line.bus2.v, strict=True)]
+    assert pairs.count(frozenset(TRIPPED)) == 1
+    system.add("Toggle", {"model": "Line", "dev": system.Line.idx.v[pairs.index(frozenset(TRIPPED))], "t": 0.2})
+    machines = system.GENCLS
+    machines.D.v = [(0.1 + 1 / 15) * tau * 60 * 100 / rating for rating in machines.Sn.v]
+    system.setup()
+    assert system.PFlow.run()
+    system.TDS.config.update({"tf": 2.0, "tstep": 0.002, "no_tqdm": 1, "criteria": 0})
+    assert system.TDS.run()
+
+    data = {
+        "grid": {"network": shipped(raw), "dyr_file": shipped(dyr), "model": "ac"},
+        "run": {"duration_s": 2.0, "step_s": 0.002},
+        "event": [{"kind": "line_trip", "at_s": 0.2, "buses": TRIPPED}],
+    }
+    trace = idroop_rt.run(data, in_process=True).trace()
+    ours_hz = trace[[f"f_hz_{bus}" for bus in machines.bus.v]].to_numpy()
+    speeds = system.dae.ts.x[:, machines.omega.a].T
+    expected_hz = 60 * np.column_stack([np.interp(trace["t_s"], system.dae.ts.t, speed) for speed in speeds])
+    assert np.abs(expected_hz - 60).max() > 0.02
+    np.testing.assert_allclose(ours_hz, expected_hz, rtol=0, atol=1e-3)
+
+
+def test_the_nordic_case_agrees_with_the_solution_that_psse_stored():
+    """1000 MVA, 50 Hz and six machines on the slack bus. ANDES's own power flow does not converge on it."""
+    raw = shipped("nordic44/N44_BC.raw")
+    network = read_raw(NetworkSource(raw, dyr_file=shipped("nordic44/N44_BC.dyr")))
+    stored = np.loadtxt(raw, delimiter=",", skiprows=3, max_rows=44, usecols=(0, 7, 8), encoding="latin-1")
+    assert stored[:, 0].tolist() == network.buses
+    voltage = stored[:, 1] * np.exp(1j * np.radians(stored[:, 2]))
+    current, start, end = network.node_shunt_pu * voltage, network.branch_from, network.branch_to
+    np.add.at(current, start, (network.branch_admittance_pu[:, :2] * voltage[np.c_[start, end]]).sum(axis=1))
+    np.add.at(current, end, (network.branch_admittance_pu[:, 2:] * voltage[np.c_[start, end]]).sum(axis=1))
+    excess_mva = 100 * np.abs(voltage * current.conj() + network.node_load_pu)
+    # The file's PG do not match its stored angles, so only the buses without machines can balance.
+    assert excess_mva[~np.isin(network.buses, network.machine_buses)].max() < 1.0
+    assert any("differ from the file's" in note for note in network.notes)
+    assert network.f_nominal_hz == 50
+    assert np.isfinite(network.machine_h_s).all()
+
+
+def test_a_small_case_by_hand():
+    network = read()
+    assert (network.buses, network.machine_buses, network.f_nominal_hz) == ([10, 20, 30], [10, 20], 60.0)
+    np.testing.assert_allclose(network.branch_susceptance_pu, [10, 5])
+    np.testing.assert_allclose(network.machine_h_s, [4, 6])
+    np.testing.assert_allclose(network.machine_rating_mva, [200, 300])
+    np.testing.assert_allclose(network.machine_xd_pu, [0.25 / 2, 0.3 / 3])
+    np.testing.assert_allclose(network.machine_power_pu.real, [0.5, 1.0])
+    np.testing.assert_allclose(network.node_load_pu, [0, 0, 1.5 + 0.3j], atol=1e-9)
+
+
+def assert_same(network, expected):
+    for name in ("branch_susceptance_pu", "node_voltage_pu", "machine_power_pu", "machine_h_s", "machine_xd_pu"):
+        np.testing.assert_allclose(getattr(network, name), getattr(expected, name), atol=1e-9, err_msg=name)
+
+
+def test_the_system_base_changes_nothing():
+    network = read(raw_text("0, 1000.0, 32, 0, 1, 50.0", branch=["10,30,'1',0,1.0", "20,30,'1',0,2.0"]))
+    assert_same(network, read())
+    assert network.f_nominal_hz == 50
+
+
+def test_version_34_has_other_columns_and_switches():
+    sections = list(SECTIONS.items())
+    branch = ("branch", ["@! I, J", "10,30,'1',0,0.1,0,'name'", f"10,20,'1',0,0.1,0,'open'{',0' * 16},0"])
+    sections[4:5] = [branch, ("swdev", ["20,30,'1',0.2"])]
+    body = [line for _, rows in sections for line in [*rows, "0 /"]]
+    head = ["@!IC,SBASE,REV", "0,100,34,0,1,60", "", "", "GENERAL, THRSHZ=0.0001", "0 / END OF SYSTEM-WIDE DATA"]
+    assert_same(read("\n".join([*head, *body, "Q"])), read())
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_files_may_be_saved_and_typed_in_other_ways(encoding):
+    raw = raw_text().replace("'A'", "'Å'").replace("0 / end of load", "\n0/").replace("10,30,'1',0,", "10 30 '1' 0 ")
+    dyr = DYR.replace("'GENCLS' 1", ",gencls,'1 ',\n") + "// it's a comment\n"
+    assert_same(read(raw.replace("\n", "\r\n"), dyr, encoding), read())
+
+
+def test_machines_on_one_bus_are_merged_and_idle_ones_left_out():
+    more = {"gen": ["20,'G2',20,0,99,-99,1.0,0,100,0,0.2", "20,'3',50,0,99,-99,1.0,0,900,0,0.2,0,0,1,0"]}
+    network = read(raw_text(more=more), DYR + "20 'GENSAL' G2 5 0.05 0.1 2.0 0 1 0.6 0.5 0.2 0.1 0 0 /")
+    assert network.machine_rating_mva[1] == 400
+    assert network.machine_h_s[1] == pytest.approx((6 * 300 + 2 * 100) / 400)
+    assert network.machine_xd_pu[1] == pytest.approx(1 / (3 / 0.3 + 1 / 0.5))
+    assert network.machine_power_pu[1].real == pytest.approx(1.2)
+    assert "20 '3'" in " ".join(network.ignored)
+
+
+def test_what_is_out_of_service_is_named_and_changes_nothing():
+    more = {
+        "bus": ["40,'off',230,4", "50,'dark',230,1"],
+        "load": ["30,'2',0,1,1,500,0", "40,'1',1,1,1,500,0", "50,'1',1,1,1,500,0"],
+        "branch": ["30,40,'1',0,0.1", f"10,20,'1',0,0.1{',0' * 8},0"],
+        "transf": ["10,20,30,'1',1,1,1,0,0,2,'',0", "0,0.1,100,0,0.1,100,0,0.1,100", "1", "1", "1"],
+    }
+    network = read(raw_text(more=more))
+    assert_same(network, read())
+    assert all(name in " ".join(network.ignored) for name in ("40, 50", "10-20", "three-winding", "Loads out"))
+
+
+@pytest.mark.parametrize(
+    "record",
+    [
+        ["20,30,0,'1',1,1,1", "0.003,0.004", "1.05,0,30", "0.98"],
+        ["20,30,0,'1',2,2,1", "0.006,0.008,200", "21,0,30", "225.4"],
+        ["20,30,0,'1',3,3,1", "1.2e6,0.01,200", "1.0,21,30", "0.98,230"],
+    ],
+)
+def test_a_transformer_is_the_same_in_any_units(record):
+    network = read(raw_text(branch=["10,30,'1',0,0.1"], transf=record))
+    y, first, second = 1 / (0.003 + 0.004j), 1.05 * np.exp(1j * tau / 12), 0.98
+    expected = [y / 1.05**2, -y / (first.conjugate() * second), -y / (first * second), y / second**2]
+    assert network.branch_susceptance_pu[1] == pytest.approx(1 / (0.004 * 1.05 * 0.98))
+    np.testing.assert_allclose(network.branch_admittance_pu[1], expected)
+
+
+@pytest.mark.parametrize(("status", "legs"), [(1, {0: 10, 1: 5, 2: 20}), (2, {0: 10, 2: 20}), (4, {1: 5, 2: 20})])
+def test_a_three_winding_transformer_is_a_star(status, legs):
+    record = [f"10,20,30,'1',2,2,1,0,0,2,'',{status}", "0,0.6,200,0,0.25,100,0,0.075,50", "20", "20", "230"]
+    network = read(raw_text(transf=record))
+    assert (network.node_count, network.buses) == (4, [10, 20, 30])
+    assert dict(zip(network.branch_from[2:], network.branch_susceptance_pu[2:], strict=True)) == pytest.approx(legs)
+
+
+def test_controls_unknown_models_and_dc_lines_are_named():
+    dyr = DYR + "10 'SEXS' 1 1 2 /\n10 'TGOV1' 1 1 /\n20 'PSS9Z' 1 1 /\n20 'USRMDL' 1 'MINE' 4 0 /\n7 'GENCLS' 1 1 0 /"
+    network = read(raw_text(twotermdc=["'DC',1,5,100", "10,2,90", "30,2,90"]), dyr)
+    for name in ("SEXS at bus 10", "TGOV1", "unknown .dyr model PSS9Z", "MINE", "two-terminal DC"):
+        assert name in " ".join(network.ignored)
+    assert all(name in " ".join(network.notes) for name in ("two-terminal DC", "7 '1'"))
+
+
+@pytest.mark.parametrize(
+    ("record", "said"),
+    [("20 'GENXYZ' 1 1 2 3 /", "GENXYZ"), ("", "no generator record"), ("20 'GENCLS' 1 0 0 /", "infinite bus")],
+)
+def test_inertia_is_never_guessed(record, said):
+    network = read(dyr=f"10 'GENCLS' 1 4.0 0 /\n{record}")
+    assert np.isnan(network.machine_h_s).tolist() == [False, True]
+    assert any(said in note and "20 '1'" in note for note in network.notes)
+    with pytest.raises(InputError, match="h_s"):
+        idroop_rt.run({"grid": {"network": "grid.raw", "dyr_file": "grid.dyr"}, "run": {"duration_s": 1}})
+
+
+def test_a_converter_is_a_negative_load():
+    network = read(dyr="10 'GENCLS' 1 4.0 0 /\n20 'REGCA1' 1 1 /")
+    assert network.machine_buses == [10]
+    assert network.node_load_pu[1].real == pytest.approx(-1.0)
+
+
+def test_without_an_ac_solution_the_dc_model_remains():
+    network = read(raw_text(load=["30,'1',1,1,1,5000,0"]))
+    assert "converge" in network.no_power_flow
+    np.testing.assert_allclose(network.machine_power_pu, [49, 1])
+
+
+@pytest.mark.parametrize(
+    ("raw", "dyr", "message"),
+    [
+        (raw_text("0, 100.0, 35, 0, 1, 60"), DYR, "grid.raw: .*version 35"),
+        (raw_text("0, 100.0 / old"), DYR, "before 31"),
+        (raw_text("1, 100.0, 33"), DYR, "IC = 1"),
+        ("hello", DYR, "not a PSS/E"),
+        (raw_text().partition("20,-30")[0], DYR, "cut short"),
+        (raw_text().replace("20,3\n", "20,2\n"), DYR, "no slack"),
+        (raw_text(branch=["10,30,'1',0,0.1"]), DYR, "islands.*bus 20"),
+        (raw_text(load=["31,'1',1,1,1,150,30"]), DYR, "line 8: bus 31"),
+        (raw_text(load=["30,'1',1,1,1,nan,30"]), DYR, "line 8: field 6"),
+        (raw_text(), DYR + DYR, "grid.dyr: .*two generator models"),
+        (raw_text(), DYR.replace("/", "", 1), "GENCLS at bus 10 should have 2 numbers"),
+        (raw_text(), DYR.rstrip("/\n"), "line 2: .*no closing"),
+        (raw_text(), "", "no records"),
+    ],
+    ids=lambda value: value if len(value) < 25 else "",
+)
+def test_bad_files_are_refused(raw, dyr, message):
+    with pytest.raises(InputError, match=message):
+        read(raw, dyr)
+
+
+def test_the_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "andes", None)
+    with pytest.raises(InputError, match="'psse' extra"):
+        read()
+
+
+def test_reading_leaves_no_files_and_andes_says_nothing(tmp_path):
+    read()
+    write_scenario({"grid": {"network": "grid.raw", "dyr_file": "grid.dyr"}, "run": {"duration_s": 1.0}})
+    Path("home").mkdir()
+    places = {"HOME": "home", "USERPROFILE": "home", "IDROOP_RT_CACHE": "cache"}
+    done = cli("inspect", "case.toml", env=os.environ | {key: str(tmp_path / name) for key, name in places.items()})
+    assert done.stderr == ""
+    assert sorted(path.name for path in Path().iterdir()) == ["cache", "case.toml", "grid.dyr", "grid.raw", "home"]
+    assert not any(Path("home").iterdir())
