@@ -9,17 +9,32 @@ from threadpoolctl import threadpool_limits
 from idroop_rt.buses import Bus
 from idroop_rt.controller import Site
 from idroop_rt.errors import InputError, blaming
+from idroop_rt.grid.ac import substep_count
 from idroop_rt.grid.network import Network
+from idroop_rt.grid.outages import Outages, find_branch, find_machine
 from idroop_rt.grid.system import PowerSystem
 from idroop_rt.machines import network_with_machines, select_buses
 from idroop_rt.playback.grid import playback_network
 from idroop_rt.plugins import create_controller
-from idroop_rt.scenario.events import AgentEvent, AnyEvent, ControlLaw, Deploy, Withdraw
+from idroop_rt.scenario.events import (
+    AgentEvent,
+    AnyEvent,
+    ControlLaw,
+    Deploy,
+    GeneratorTrip,
+    GridEvent,
+    LineEvent,
+    LineTrip,
+    Switching,
+    Withdraw,
+)
 from idroop_rt.scenario.schema import AgentsTable, InverterEntry, Scenario
 from idroop_rt.units import BASE_MVA
 
 MOST_INVERTERS = 2000
 MOST_DELAY_STEPS = 100_000
+MOST_TOPOLOGIES = 200
+MOST_TOPOLOGY_VALUES = 10**7
 
 
 @dataclass(frozen=True)
@@ -108,7 +123,8 @@ def make_plan(scenario: Scenario, *, complete: Network | None = None, launching:
     with blaming(scenario.source), threadpool_limits(1):
         grid = scenario.grid
         network = complete or (playback_network if scenario.playback else network_with_machines)(scenario)
-        plan = Plan(scenario, PowerSystem(network, grid.damping, grid.governor_r, grid.governor_lag_s))
+        ac, include_xd = (False, False) if scenario.playback else (grid.model == "ac", grid.include_xd)
+        plan = Plan(scenario, PowerSystem(network, grid.damping, grid.governor_r, grid.governor_lag_s, ac, include_xd))
         plan.notes += network.notes
         plan.step_count = plan.steps_in(scenario.run.duration_s, "run.duration_s")
         _place_inverters(plan)
@@ -117,8 +133,49 @@ def make_plan(scenario: Scenario, *, complete: Network | None = None, launching:
         if complete is None:
             _try_controllers(scenario, launching)
         with blaming("grid.network"):
-            plan.system.reduction  # noqa: B018 (computed here, where its errors name the file)
+            plan.system.under(Outages())  # reduced here, where its errors name the file
+        if ac:
+            with blaming("run.step_s"):
+                substep_count(plan.system, scenario.run.step_s)
+        _prepare_switching(plan)
     return plan
+
+
+def check_place(plan: Plan, event: AnyEvent) -> None:
+    """That what the event names exists."""
+    if plan.scenario.playback and isinstance(event, GridEvent):
+        raise InputError(f"a playback has no grid for a {event.kind} to act on")
+    if isinstance(event, LineEvent):
+        find_branch(plan.network, event.buses[0], event.buses[1], event.circuit)
+    elif isinstance(event, GeneratorTrip):
+        find_machine(plan.network, event.bus)
+    else:
+        plan.network.node(event.bus)
+
+
+def outages_after(network: Network, outages: Outages, event: Switching) -> Outages:
+    if isinstance(event, GeneratorTrip):
+        return outages.tripping(network, find_machine(network, event.bus))
+    branch = find_branch(network, event.buses[0], event.buses[1], event.circuit)
+    return outages.opening(network, branch) if isinstance(event, LineTrip) else outages.closing(branch)
+
+
+def _prepare_switching(plan: Plan) -> None:
+    numbers = {id(event): number for number, event in enumerate(plan.scenario.event)}
+    most = min(MOST_TOPOLOGIES, max(1, MOST_TOPOLOGY_VALUES // max(1, len(plan.system.machines)) ** 2))
+    outages, first_met = Outages(), dict[Outages, str]()
+    for _, event in plan.timeline:
+        if isinstance(event, Switching):
+            key = f"event[{numbers[id(event)]}]"
+            with blaming(key):
+                outages = outages_after(plan.network, outages, event)
+                if outages != Outages():
+                    first_met.setdefault(outages, key)
+                if len(first_met) > most:
+                    raise InputError(f"the limit for this network is {most} different sets of outages in a scenario")
+    for outages, key in first_met.items():
+        with blaming(key):
+            plan.system.under(outages, keep=True)
 
 
 def _place_inverters(plan: Plan) -> None:
@@ -127,8 +184,8 @@ def _place_inverters(plan: Plan) -> None:
         with blaming(f"inverter[{number}].buses"):
             entries |= dict.fromkeys(select_buses(entry.buses, plan.network), number)
     for number, event in enumerate(plan.scenario.event):
-        with blaming(f"event[{number}].bus"):
-            plan.network.node(event.bus)
+        with blaming(f"event[{number}].{'buses' if isinstance(event, LineEvent) else 'bus'}"):
+            check_place(plan, event)
     deployed = {event.bus for event in plan.scenario.event if isinstance(event, Deploy)}
     if len(deployed.union(entries)) > MOST_INVERTERS:
         raise InputError(f"inverter: there are more than the limit of {MOST_INVERTERS:,} inverters")

@@ -1,14 +1,17 @@
 """The closed loop at one moment of a scenario, ready for analysis."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from idroop_rt.analysis.equilibrium import equilibrium
 from idroop_rt.analysis.laws import LinearLaw, Ratio
+from idroop_rt.buses import Bus
 from idroop_rt.grid.lag import lag_fraction
 from idroop_rt.grid.network import Floats
+from idroop_rt.grid.outages import Outages
 from idroop_rt.grid.system import PowerSystem, discretize
 from idroop_rt.plan import Inverter
 
@@ -42,14 +45,32 @@ class Port:
 class GridModel:
     """x' = a·x + b·p and ω = c·x, without the common angle, whose zero eigenvalue would spoil every verdict."""
 
-    def __init__(self, system: PowerSystem, step_s: float) -> None:
+    def __init__(self, system: PowerSystem, step_s: float, steady_omega: float | None = None) -> None:
         self.system, self.step_s = system, step_s
+        self.steady_omega = steady_omega
+        """Of the equilibrium at which an AC model was linearised."""
+        self._last: tuple[object, GridModel] | None = None
         a, b = system.state_space()
         count = len(system.machine_buses)
         # The other angles are taken relative to the first machine's.
         a[1:count] -= a[0]
         self.a, self.b = a[1:, 1:], b[1:]
         self.c = np.eye(count, len(self.a), k=count - 1)
+
+    def as_it_stands(
+        self, outages: Outages, injections_pu: Mapping[Bus, float], droop_gains: Mapping[Bus, float]
+    ) -> "GridModel":
+        """The last answer is kept, since a study asks for the same one many times. May raise Collapse."""
+        if outages == self.system.outages and not self.system.ac:
+            return self
+        question = (outages, injections_pu, droop_gains) if self.system.ac else outages
+        if self._last is None or self._last[0] != question:
+            system, omega = self.system.under(outages), None
+            if system.ac:
+                point, omega = equilibrium(system, injections_pu, droop_gains)
+                system = system.at(point)
+            self._last = question, GridModel(system, self.step_s, omega)
+        return self._last[1]
 
     @cached_property
     def stepped(self) -> tuple[Floats, Floats]:

@@ -14,14 +14,17 @@ from idroop_rt.analysis.laws import NotAnalysable, linear_law
 from idroop_rt.analysis.loop import GridModel, Loop, Port, TooLarge
 from idroop_rt.analysis.multirate import multirate_margin_steps
 from idroop_rt.analysis.omissions import omissions
+from idroop_rt.analysis.response import stepped_response
 from idroop_rt.analysis.sampled import SampledLoop
 from idroop_rt.analysis.spectrum import MOST_MACHINES, Spectrum
 from idroop_rt.analysis.steady_state import power_sharing, steady_omega
 from idroop_rt.buses import Bus
+from idroop_rt.disturbances import Disturbances
 from idroop_rt.errors import InputError
+from idroop_rt.grid.classical import Collapse
 from idroop_rt.grid.network import Floats
 from idroop_rt.plan import Plan, make_plan
-from idroop_rt.scenario.events import ControlLaw, Deploy, PowerStep, Withdraw
+from idroop_rt.scenario.events import ControlLaw, Deploy, LoadRamp, PowerStep, Switching, Withdraw
 from idroop_rt.scenario.load import ScenarioSource, load_scenario
 from idroop_rt.units import BASE_MVA
 
@@ -74,14 +77,27 @@ class Prediction:
             except NotAnalysable as reason:
                 self.not_analysable[inverter.bus] = str(reason)
         noise = plan.scenario.noise
-        self.loop = Loop(grid or GridModel(plan.system, plan.scenario.run.step_s), ports, noise.power, noise.frequency)
+        standing = Disturbances.up_to(plan, self.step)
+        self._injections_pu = {bus: p_mw / BASE_MVA for bus, p_mw in standing.injections_mw(self.step).items()}
+        self.scheduled_grid = grid = grid or GridModel(plan.system, plan.scenario.run.step_s)
+        self.collapses = False
+        """Whether the AC model was found to have no equilibrium, or to be lost on the way to it."""
+        self._has_equilibrium = True
+        try:
+            gains = {port.inverter.bus: port.law.continuous.droop_gain for port in ports}
+            grid = grid.as_it_stands(standing.outages, self._injections_pu, gains)
+        except (Collapse, np.linalg.LinAlgError) as reason:
+            self.collapses, self._has_equilibrium = True, False
+            self.notes.append(f"nothing was predicted, since the grid has no equilibrium: {reason}")
+        self.loop = Loop(grid, ports, noise.power, noise.frequency)
 
     def _attempt(self, what: str, compute: Callable[[], T]) -> T | None:
         """One unknown controller leaves the whole loop unknown."""
         try:
             with np.errstate(all="ignore"):
-                return None if self.not_analysable else compute()
-        except TooLarge as reason:
+                return None if self.not_analysable or not self._has_equilibrium else compute()
+        except (TooLarge, Collapse) as reason:
+            self.collapses |= isinstance(reason, Collapse)
             self.notes.append(f"{what} was not computed: {reason}")
         except (np.linalg.LinAlgError, ArithmeticError, ValueError):
             self.notes.append(f"{what} was not computed: the gains make the equations singular, or overflow them")
@@ -92,6 +108,8 @@ class Prediction:
         """For each inverter, why it is not certified."""
         system = self.loop.grid.system
         inertia = dict(zip(system.machine_buses, system.inertia.tolist(), strict=True))
+        if system.ac or system.include_xd:  # x'd then stands between every inverter and any machine
+            inertia = {}
         found: dict[Bus, str | None] = dict.fromkeys(self.not_analysable, "it is not analysable")
         for port in self.loop.ports:
             bus = port.inverter.bus
@@ -124,8 +142,10 @@ class Prediction:
 
     @cached_property
     def _steady_omega(self) -> float | None:
-        final = [np.zeros(self.loop.machine_count), *self._machine_power_pu.values()][-1]
-        return self._attempt("the steady state", lambda: steady_omega(self.loop, final))
+        system = self.loop.grid.system
+        lost_pu = 0.0 if system.ac else float(system.reduction.outage_power_pu.sum())
+        total_pu = sum(self._injections_pu.values()) + lost_pu
+        return self._attempt("the steady state", lambda: steady_omega(self.loop, total_pu))
 
     @property
     def steady_state_hz(self) -> float | None:
@@ -191,7 +211,7 @@ class Prediction:
 
     @cached_property
     def response(self) -> Mapping[str, float | None]:
-        """The noiseless response of this fleet to the power steps, measured as a run's summary measures it."""
+        """The noiseless response of this fleet to the grid events, measured as a run's summary measures it."""
         figures = self._attempt("the step response", self._respond) if self.stable else None
         return figures or dict.fromkeys(("nadir_hz", "zenith_hz", "rocof_hz_per_s", "peak_p_mw"))
 
@@ -199,7 +219,11 @@ class Prediction:
         plan, scenario = self.plan, self.plan.scenario
         if plan.step_count * (self.loop.machine_count + len(self.loop.ports)) > MOST_RESPONSE_VALUES:
             raise TooLarge(f"steps × (machines + inverters) is over the limit of {MOST_RESPONSE_VALUES:,}")
-        omega, power = SampledLoop(self.loop).respond(self._machine_power_pu, plan.step_count)
+        events = (event for step, event in plan.timeline if step <= self.step)
+        if plan.system.ac or any(isinstance(event, Switching | LoadRamp) for event in events):
+            omega, power = stepped_response(plan, self.loop, self.step)
+        else:
+            omega, power = SampledLoop(self.loop).respond(self._machine_power_pu, plan.step_count)
         f_hz = plan.network.f_nominal_hz + omega / tau
         window = max(1, min(round(scenario.metrics.rocof_window_s / scenario.run.step_s), plan.step_count - 1))
         return {

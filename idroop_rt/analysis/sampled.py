@@ -141,6 +141,12 @@ class SampledLoop:
             covariance = propagate(covariance, phase)
         return total / self.period_steps
 
+    def fleet_phases(self) -> list[Matrix]:
+        """The same without the grid: from [the ports' states, their measurements] to [next states, their power]."""
+        first = len(self._loop.grid.a)
+        columns = np.r_[first : self.size, self.size + self._loop.machine_count : self.phases[0].shape[1]]
+        return [phase[first:][:, columns] for phase in self.phases]
+
     def respond(self, machine_power_pu: dict[int, Floats], step_count: int) -> tuple[Floats, Floats]:
         """The machines' ω and the ports' q at each step, given the power that holds from certain steps on."""
         loop, size, phases = self._loop, self.size, self.phases

@@ -6,19 +6,20 @@ from typing import Any
 import numpy as np
 
 from idroop_rt.analysis.loop import Loop
-from idroop_rt.grid.network import Floats
 from idroop_rt.units import BASE_MVA
 
 
-def steady_omega(loop: Loop, machine_power_pu: Floats) -> float | None:
+def steady_omega(loop: Loop, total_power_pu: float) -> float | None:
     """None if the droops cancel the damping, so that there is no equilibrium."""
+    if loop.grid.steady_omega is not None:
+        return loop.grid.steady_omega
     gains = np.array([port.law.continuous.droop_gain for port in loop.ports])
     if np.isinf(gains).any():  # an integrator rests only at the nominal frequency
         return 0.0
     system = loop.grid.system
     machines = loop.machine_count * (system.damping + 1 / system.governor_r)
     stiffness = machines + float(gains.sum())
-    return float(machine_power_pu.sum()) / stiffness if abs(stiffness) > 1e-12 * machines else None
+    return total_power_pu / stiffness if abs(stiffness) > 1e-12 * machines else None
 
 
 def power_sharing(loop: Loop, omega: float, governor_cost: float | None) -> dict[str, Any] | None:

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 from idroop_rt.analysis.loop import GridModel
 from idroop_rt.analysis.prediction import Prediction
 from idroop_rt.plan import Plan
-from idroop_rt.scenario.events import Deploy, Withdraw
+from idroop_rt.scenario.events import Deploy, Switching, Withdraw
 
 MOST_MACHINES = 60
 MOST_FLEETS = 50
@@ -27,7 +27,9 @@ def instability_warning(plan: Plan, wait_s: float = MOST_WAIT_S) -> str | None:
     def look() -> None:
         with suppress(Exception, SystemExit):
             grid = GridModel(plan.system, plan.scenario.run.step_s)
-            steps = sorted({0} | {step for step, event in plan.timeline if isinstance(event, Deploy | Withdraw)})
+            steps = sorted(
+                {0} | {step for step, event in plan.timeline if isinstance(event, Deploy | Withdraw | Switching)}
+            )
             for step in steps[:MOST_FLEETS]:
                 prediction = Prediction(plan, plan.time_s(step), grid=grid)
                 if given_up.is_set():
@@ -45,5 +47,9 @@ def instability_warning(plan: Plan, wait_s: float = MOST_WAIT_S) -> str | None:
         return None
     at_s = plan.time_s(unstable_steps[0])
     since = f" from t = {at_s:g} s" if at_s else ""
-    flag = f" --at-s {at_s:.12g}" if any(isinstance(event, Deploy | Withdraw) for _, event in plan.timeline) else ""
+    flag = (
+        f" --at-s {at_s:.12g}"
+        if any(isinstance(event, Deploy | Withdraw | Switching) for _, event in plan.timeline)
+        else ""
+    )
     return f"this loop is predicted to be unstable{since}; 'idroop-rt analyze{flag}' says more"

@@ -15,7 +15,7 @@ def tune(
     goal: Annotated[str, typer.Option("--for", metavar="variance|nadir", help="What to make least.")],
     min_delay_margin_s: Annotated[float, typer.Option(help="The extra delay that every link must bear.")] = 0.0,
     max_peak_p_mw: Annotated[
-        float | None, typer.Option(help="The most power that the steps may draw from any inverter.")
+        float | None, typer.Option(help="The most power that the disturbances may draw from any inverter.")
     ] = None,
     set_: Set = None,
     json: Annotated[bool, typer.Option("--json", help="Print JSON instead of TOML.")] = False,

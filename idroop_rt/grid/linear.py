@@ -1,55 +1,63 @@
 """The linear model, advanced by exact steps."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from math import tau
 
 import numpy as np
 
 from idroop_rt.buses import Bus
+from idroop_rt.grid.base import Grid
 from idroop_rt.grid.network import Floats
-from idroop_rt.grid.system import PowerSystem, discretize
+from idroop_rt.grid.system import PowerSystem
 from idroop_rt.units import BASE_MVA
 
 
-class LinearGrid:
-    """A port is a bus whose frequency is read, and whose power is set, at every step."""
-
+class LinearGrid(Grid):
     def __init__(self, system: PowerSystem, step_s: float) -> None:
-        self._system = system
-        count = len(system.machine_buses)
-        self._transition = np.hstack(discretize(*system.state_space(), step_s))
-        size = len(self._transition)
+        super().__init__(system, step_s)
+        for later in system.prepared:
+            later.transition(step_s)
+        self._adopt(np.zeros(len(system.transition(step_s))))
+        self.set_ports([])
+
+    def _adopt(self, state: Floats) -> None:
+        system, size, count = self._system, len(state), len(self._system.machines)
+        self._transition = system.transition(self._step_s)
         # The state and the input share one vector, so that a step is one product.
-        self._vector = np.zeros(size + count)
+        self._vector = np.concatenate([state, np.zeros(count)])
         self._state, self._input_pu = self._vector[:size], self._vector[size:]
         self._omega = self._vector[count : 2 * count]
         self._next_state = np.zeros(size)
-        self._disturbance_pu = np.zeros(count)
-        self.set_ports([])
+        self._survivors = system.machines if system.outages.machines else None
+        self._share_ports()
+        self.set_disturbances(self._disturbances_mw)
 
     def set_ports(self, buses: Sequence[Bus]) -> None:
-        system = self._system
-        self._port_shares = np.ascontiguousarray(system.injection_shares(buses)) / BASE_MVA
+        super().set_ports(buses)
         self._port_mw = np.zeros(len(buses))
-        self._to_hz = np.vstack([np.eye(len(self._omega)), system.frequency_weights(buses)]) / tau
-        self._nominal_hz = np.full(len(self._to_hz), system.network.f_nominal_hz)
+        self._share_ports()
+
+    def _share_ports(self) -> None:
+        self._port_shares = np.ascontiguousarray(self._system.injection_shares(self._ports)) / BASE_MVA
 
     def set_disturbances(self, p_mw: Mapping[Bus, float]) -> None:
-        """The changes in injection that hold from now on, inverters aside."""
-        self._disturbance_pu = self._system.injection_shares(list(p_mw)) @ list(p_mw.values()) / BASE_MVA
+        system, self._disturbances_mw = self._system, p_mw
+        shared_pu = system.injection_shares(list(p_mw)) @ list(p_mw.values()) / BASE_MVA
+        self._disturbance_pu = shared_pu + system.reduction.outage_power_pu
 
-    def frequencies_hz(self) -> list[float]:
-        """At the machines, then at the ports."""
-        f_hz: list[float] = (self._to_hz.dot(self._omega) + self._nominal_hz).tolist()
-        return f_hz
-
-    def bus_frequencies_hz(self, buses: Sequence[Bus]) -> Floats:
-        return self._system.frequency_weights(buses) @ self._omega / tau + self._system.network.f_nominal_hz
+    def bus_angles_rad(self, buses: Sequence[Bus]) -> Floats:
+        network, node_pu = self._system.network, defaultdict[int, float](float)
+        for bus, p_mw in (*zip(self._ports, self._port_mw, strict=True), *self._disturbances_mw.items()):
+            node_pu[network.node(bus)] += p_mw / BASE_MVA
+        angles_rad = self._system.reduction.angle_changes_rad(buses, self._state[: len(self._omega)], node_pu)
+        if len(network.node_voltage_pu):
+            angles_rad += np.angle(network.node_voltage_pu[[network.node(bus) for bus in buses]])
+        return angles_rad
 
     def advance(self, port_mw: Sequence[float], machine_noise_pu: Floats | None) -> None:
         self._port_mw[:] = port_mw
         np.add(self._port_shares.dot(self._port_mw), self._disturbance_pu, self._input_pu)
         if machine_noise_pu is not None:
-            self._input_pu += machine_noise_pu
+            self._input_pu += machine_noise_pu if self._survivors is None else machine_noise_pu[self._survivors]
         self._transition.dot(self._vector, self._next_state)
         self._state[:] = self._next_state

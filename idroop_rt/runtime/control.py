@@ -5,8 +5,8 @@ from functools import partial
 from time import monotonic
 from typing import Any
 
-from idroop_rt.errors import InputError
-from idroop_rt.plan import MOST_INVERTERS, Plan
+from idroop_rt.errors import InputError, blaming
+from idroop_rt.plan import MOST_INVERTERS, Plan, check_place, outages_after
 from idroop_rt.plugins import create_controller
 from idroop_rt.protocol.messages import Message, ProtocolError, brief
 from idroop_rt.protocol.seats import Rights
@@ -14,7 +14,7 @@ from idroop_rt.protocol.server import ServerProtocol
 from idroop_rt.runtime.engine import Engine
 from idroop_rt.runtime.fleet import Fleet
 from idroop_rt.runtime.plant import Plant
-from idroop_rt.scenario.events import AgentEvent, AnyEvent, ControlLaw, Deploy
+from idroop_rt.scenario.events import AgentEvent, AnyEvent, ControlLaw, Deploy, Switching
 from idroop_rt.scenario.validation import validate_event
 
 MOST_COMMANDS_PER_S = 50
@@ -91,7 +91,9 @@ class Control:
         if not isinstance(data, dict) or "at_s" in data:
             raise InputError("'event' must be a map with the keys of an [[event]], less at_s: it acts at once")
         event = validate_event(data | {"at_s": 0.0})
-        self._plan.network.node(event.bus)
+        check_place(self._plan, event)
+        if isinstance(event, Switching):
+            return event
         slot = self._plant.slots.get(event.bus)
         if isinstance(event, Deploy):
             if slot is None and len(self._plant.slots) >= MOST_INVERTERS:
@@ -122,8 +124,26 @@ class Control:
         if isinstance(event, Deploy):
             self._engine.add_inverter(event.bus)
             self._fleet.prepare_deployment(event, partial(self._conclude, address, event))
+        elif isinstance(event, Switching):  # judged after the step's other events, on the grid that they leave
+            self._engine.timers.add(self._engine.steps, partial(self._switch, address, event))
         else:
             self._conclude(address, event, None)
+
+    def _switch(self, address: bytes, event: Switching) -> None:
+        self._waiting -= 1
+        plan = self._plan
+        try:
+            outages = after = outages_after(plan.network, self._plant.disturbances.outages, event)
+            for step, later in plan.timeline:
+                if step > self._engine.steps and isinstance(later, Switching):
+                    with blaming(f"the scenario's {later.kind} at {later.at_s:g} s could then not act"):
+                        outages = outages_after(plan.network, outages, later)
+            plan.system.under(after)
+        except InputError as error:
+            self._protocol.tell(address, ProtocolError("bad_event", str(error)).as_message())
+        else:
+            self._engine.apply(event, "ctl")
+            self._protocol.tell(address, self._confirmation())
 
     def _conclude(self, address: bytes, event: AnyEvent, failure: str | None) -> None:
         self._waiting -= 1

@@ -46,6 +46,7 @@ class Engine:
         self.timers = Timers()
         self._plan, self._plant, self._source, self._clock = plan, plant, source, clock
         self._recorder, self._log = recorder, log
+        self._ramping = False
         self._name_columns()
 
     def step(self) -> None:
@@ -70,14 +71,26 @@ class Engine:
 
     def schedule(self, step: int, event: AnyEvent, origin: str) -> None:
         """A step that has begun, or passed, means the next one."""
-        self.timers.add(step, partial(self._apply, event, origin))
+        self.timers.add(step, partial(self.apply, event, origin))
 
-    def _apply(self, event: AnyEvent, origin: str) -> None:
+    def apply(self, event: AnyEvent, origin: str) -> None:
+        """Only from a timer."""
         self._log(origin=origin, **event.model_dump(exclude={"at_s"}, exclude_none=True))
         if isinstance(event, AgentEvent):
             self._source.apply(self.steps, event)
         else:
             self._plant.apply(self.steps, event)
+            if not self._ramping:
+                self._await_ramps()
+
+    def _await_ramps(self) -> None:
+        self._ramping = self._plant.disturbances.ramping
+        if self._ramping:
+            self.timers.add(self.steps + 1, self._move_ramps)
+
+    def _move_ramps(self) -> None:
+        self._plant.follow_events(self.steps)
+        self._await_ramps()
 
     def add_inverter(self, bus: Bus) -> None:
         """Only between steps."""

@@ -4,13 +4,15 @@ from collections.abc import Mapping, Sequence
 from math import sqrt, tau
 
 from idroop_rt.buses import Bus
+from idroop_rt.disturbances import Disturbances, make_grid
 from idroop_rt.errors import RunError
-from idroop_rt.grid.linear import LinearGrid
+from idroop_rt.grid.base import Grid
+from idroop_rt.grid.classical import Collapse
 from idroop_rt.grid.noise import WhiteNoise
 from idroop_rt.plan import Inverter, Plan
 from idroop_rt.playback.grid import playback_grid
 from idroop_rt.runtime.hardware import Hardware
-from idroop_rt.scenario.events import GridEvent, PowerStep
+from idroop_rt.scenario.events import GridEvent, Switching
 
 
 class Diverged(RunError):
@@ -26,14 +28,11 @@ class Plant:
         self.applied_mw: list[float] = []
         self.inputs_mw: dict[Bus, float] = {}
         """Injections set by a program that embeds the run."""
-        self.grid = (
-            playback_grid(plan.scenario, plan.network)
-            if plan.scenario.playback
-            else LinearGrid(plan.system, run.step_s)
-        )
+        self.grid = playback_grid(plan.scenario, plan.network) if plan.scenario.playback else make_grid(plan)
         self.hardware = Hardware(run.step_s, plan.network.f_nominal_hz)
         self._plan = plan
-        self._steps_mw: dict[Bus, float] = {}
+        self.disturbances = Disturbances(plan)
+        self._events_mw: Mapping[Bus, float] = {}
         self._nominal_hz = plan.network.f_nominal_hz
         self._limit_hz = run.max_deviation_hz or self._nominal_hz
         self._sensor_noise = WhiteNoise(run.seed, "frequency") if noise.frequency else None
@@ -55,23 +54,33 @@ class Plant:
             self._sensor_noise.add([inverter.bus for inverter in inverters], deviations_hz)
 
     def apply(self, step: int, event: GridEvent) -> None:
-        if isinstance(event, PowerStep):
-            self._steps_mw[event.bus] = self._steps_mw.get(event.bus, 0.0) + event.p_mw
-            self._update_disturbances()
+        self.disturbances.add(step, event)
+        if isinstance(event, Switching) and isinstance(self.grid, Grid):
+            self.grid.switch_to(self._plan.system.under(self.disturbances.outages))
+        else:
+            self.follow_events(step)
+
+    def follow_events(self, step: int) -> None:
+        """Needed at every step for as long as a ramp lasts."""
+        self._events_mw = self.disturbances.injections_mw(step)
+        self._update_disturbances()
 
     def set_inputs(self, p_mw: Mapping[Bus, float]) -> None:
         self.inputs_mw.update(p_mw)
         self._update_disturbances()
 
     def _update_disturbances(self) -> None:
-        total_mw = dict(self._steps_mw)
+        total_mw = dict(self._events_mw)
         for bus, p_mw in self.inputs_mw.items():
             total_mw[bus] = total_mw.get(bus, 0.0) + p_mw
         self.grid.set_disturbances(total_mw)
 
     def measure(self, t_s: float) -> tuple[list[float], list[float]]:
         """The machines' true frequencies, and what each inverter's sensor reads."""
-        f_hz, count = self.grid.frequencies_hz(), len(self.machine_buses)
+        try:
+            f_hz, count = self.grid.frequencies_hz(), len(self.machine_buses)
+        except Collapse as collapse:
+            raise Diverged(f"diverged at t = {t_s:g} s: {collapse}") from None
         machine_hz, sensor_hz = f_hz[:count], f_hz[count:]
         for value_hz in machine_hz:
             if not -self._limit_hz <= value_hz - self._nominal_hz <= self._limit_hz:

@@ -13,7 +13,7 @@ import numpy as np
 from idroop_rt.buses import Bus, bus_label
 from idroop_rt.errors import InputError, blaming
 from idroop_rt.grid.network import Network
-from idroop_rt.plan import Plan, make_plan
+from idroop_rt.plan import Plan, check_place, make_plan
 from idroop_rt.results.folder import RunFolder
 from idroop_rt.results.result import Result, trace_of
 from idroop_rt.results.summary import LOOP_METRICS
@@ -171,7 +171,7 @@ def _as_scenario_event(logged: dict[str, Any], plan: Plan) -> Any:
         return None
     keys = {key: value for key, value in logged.items() if key not in ("step", "t_s", "origin")}
     event = validate_event(keys | {"at_s": logged["t_s"]})
-    plan.network.node(event.bus)
+    check_place(plan, event)
     return event
 
 

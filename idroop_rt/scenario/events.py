@@ -1,8 +1,8 @@
 """The ``[[event]]`` entries: things that happen to the grid or to an agent at a given time."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from idroop_rt.scenario.fields import Bus, ControllerName, Megawatts, Params, PositiveSeconds, Seconds, Table
 
@@ -41,6 +41,38 @@ class PowerStep(GridEvent):
     p_mw: Megawatts
 
 
+class LoadRamp(GridEvent):
+    kind: Literal["load_ramp"] = "load_ramp"
+    bus: Bus
+    p_mw: Megawatts
+    duration_s: PositiveSeconds
+
+
+class LineEvent(GridEvent):
+    buses: list[Bus]
+    circuit: Annotated[int, Field(ge=1)] | None = None
+
+    @field_validator("buses", mode="before")
+    @classmethod
+    def _has_two_ends(cls, buses: Any) -> Any:
+        if not isinstance(buses, list | tuple) or len(buses) != 2:
+            raise ValueError("must be the line's two ends, such as [21, 22]")
+        return list(buses)
+
+
+class LineTrip(LineEvent):
+    kind: Literal["line_trip"] = "line_trip"
+
+
+class LineReclose(LineEvent):
+    kind: Literal["line_reclose"] = "line_reclose"
+
+
+class GeneratorTrip(GridEvent):
+    kind: Literal["generator_trip"] = "generator_trip"
+    bus: Bus
+
+
 class Deploy(ControlLaw, AgentEvent):
     kind: Literal["deploy"] = "deploy"
 
@@ -63,5 +95,6 @@ class CutLink(AgentEvent):
     duration_s: PositiveSeconds
 
 
-AnyEvent = PowerStep | Deploy | Withdraw | KillAgent | FreezeAgent | CutLink
+Switching = LineTrip | LineReclose | GeneratorTrip
+AnyEvent = PowerStep | LoadRamp | Switching | Deploy | Withdraw | KillAgent | FreezeAgent | CutLink
 Event = Annotated[AnyEvent, Field(discriminator="kind")]

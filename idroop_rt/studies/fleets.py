@@ -13,7 +13,7 @@ from idroop_rt.errors import InputError, blaming, suggest
 from idroop_rt.plan import Inverter, make_plan
 from idroop_rt.plugins import create_controller
 from idroop_rt.results.summary import check_metric_names
-from idroop_rt.scenario.events import AgentEvent, Deploy, PowerStep, Withdraw
+from idroop_rt.scenario.events import AgentEvent, Deploy, GridEvent, Withdraw
 from idroop_rt.scenario.schema import InverterEntry, Scenario
 
 Moved = frozenset[Bus]
@@ -51,7 +51,7 @@ class Fleets:
         ]
         if not self.buses:
             raise InputError(f"{target.source}: inverter: no bus differs from the baseline, so there is no rollout")
-        self.has_steps = any(isinstance(event, PowerStep) for _, event in self._plan.timeline)
+        self.has_steps = any(isinstance(event, GridEvent) for _, event in self._plan.timeline)
         self.has_noise = bool(target.noise.power or target.noise.frequency)
         self._grid = GridModel(self._plan.system, target.run.step_s)
 
@@ -112,7 +112,7 @@ class Fleets:
         if metric == "variance_hz2" and not self.has_noise:
             raise InputError(f"{self.target.source}: noise: {metric} needs noise; set noise.power or noise.frequency")
         if metric not in ("variance_hz2", "delay_margin_s") and not self.has_steps:
-            raise InputError(f'{self.target.source}: event: {metric} needs an [[event]] with kind = "power_step"')
+            raise InputError(f'{self.target.source}: event: {metric} needs a disturbance, such as kind = "power_step"')
         return metric
 
     def details(self) -> dict[str, Any]:

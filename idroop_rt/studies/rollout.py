@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from idroop_rt.buses import Bus, bus_label
 from idroop_rt.errors import InputError, list_choices
-from idroop_rt.scenario.events import PowerStep
+from idroop_rt.scenario.events import GridEvent
 from idroop_rt.scenario.schema import NoiseTable, Scenario
 from idroop_rt.studies.cases import Case, run_cases
 from idroop_rt.studies.fleets import RESPONSE_METRICS, Fleets, Moved, badness, describe_check
@@ -19,7 +19,7 @@ MOST_STAGES = 2000
 
 Order = list[Bus]
 Progress = Callable[[float, str], None]
-_PART_WORDS = {"full": "", "step": " without the noise", "noise": " without the power steps"}
+_PART_WORDS = {"full": "", "step": " without the noise", "noise": " without the disturbances"}
 
 
 def given_order(fleets: Fleets, text: str) -> Order:
@@ -100,7 +100,7 @@ class Rollout:
         full = self._fleets.scenario(moved)
         if not (self._fleets.has_noise and self._fleets.has_steps):
             return {"full": full}
-        others = [event for event in full.event if not isinstance(event, PowerStep)]
+        others = [event for event in full.event if not isinstance(event, GridEvent)]
         return {
             "full": full,
             "step": full.model_copy(update={"noise": NoiseTable(), "check": []}),

@@ -15,7 +15,7 @@ from idroop_rt.analysis.prediction import Prediction
 from idroop_rt.buses import Bus
 from idroop_rt.errors import InputError, RunError, blaming, suggest
 from idroop_rt.plan import make_plan
-from idroop_rt.scenario.events import Deploy, PowerStep, Withdraw
+from idroop_rt.scenario.events import Deploy, GridEvent, Withdraw
 from idroop_rt.scenario.schema import Scenario
 from idroop_rt.units import BASE_MVA
 
@@ -108,7 +108,7 @@ def _tuned_buses(prediction: Prediction) -> list[Bus]:
 
 
 def _has_step(prediction: Prediction) -> bool:
-    return any(isinstance(event, PowerStep) and event.p_mw for _, event in prediction.plan.timeline)
+    return any(isinstance(event, GridEvent) and getattr(event, "p_mw", True) for _, event in prediction.plan.timeline)
 
 
 def _refuse_empty_question(before: Prediction, question: Question) -> None:
@@ -123,7 +123,7 @@ def _refuse_empty_question(before: Prediction, question: Question) -> None:
         raise InputError("noise: without noise there is no variance to lower; set noise.power or noise.frequency")
     if (question.goal == "nadir" or question.max_peak_p_mw) and not _has_step(before):
         asked = "nadir" if question.goal == "nadir" else "peak power"
-        raise InputError(f'event: without a step there is no {asked}; add an [[event]] with kind = "power_step"')
+        raise InputError(f'event: without a step there is no {asked}; add an [[event]] such as kind = "power_step"')
 
 
 def _known(prediction: Prediction, figure: float | None) -> float:
@@ -160,14 +160,17 @@ class _Trial:
         if self.stable and question.goal == "variance":
             self.variance_hz2 = _known(prediction, prediction.variance_hz2)
         if self.stable and (question.goal == "nadir" or question.max_peak_p_mw):
-            self.deviation_hz, self.peak_p_mw = _deviation_hz(prediction), _peak_p_mw(prediction)
+            if prediction.response["nadir_hz"] is None and prediction.collapses:
+                self.stable = False
+            else:
+                self.deviation_hz, self.peak_p_mw = _deviation_hz(prediction), _peak_p_mw(prediction)
 
 
 class _Search:
     """A coarse grid finds the valley, and Nelder-Mead its floor: the margin moves in whole steps and has no slope."""
 
     def __init__(self, before: Prediction, question: Question) -> None:
-        self._plan, self._grid, self._question = before.plan, before.loop.grid, question
+        self._plan, self._grid, self._question = before.plan, before.scheduled_grid, question
         self._trials: dict[Gains, _Trial] = {}
         self._buses = set(_tuned_buses(before))
         tuned = {id(inverter.entry) for inverter in self._plan.inverters if inverter.bus in self._buses}
@@ -320,7 +323,7 @@ def _cautions(after: Prediction, gains: Gains, question: Question) -> list[str]:
     if after.delay_margin_s == 0:
         notes.append("one more step of delay makes these gains unstable; ask for room with --min-delay-margin-s")
     if question.max_peak_p_mw and (scenario.noise.power or scenario.noise.frequency):
-        notes.append("the peak power is that of the steps alone; in a run, the noise adds to it")
+        notes.append("the peak power is that of the disturbances alone; in a run, the noise adds to it")
     if any(isinstance(event, Deploy) and event.controller == "idroop" for event in scenario.event):
         notes.append("deploy events keep their own gains")
     if question.goal == "nadir" and _deepens_after_the_run(after):
@@ -332,5 +335,5 @@ def _deepens_after_the_run(after: Prediction) -> bool:
     plan = after.plan
     longer = make_plan(plan.scenario, complete=plan.network)
     longer.step_count += min(plan.steps_in(120.0), 100_000)
-    later = Prediction(longer, grid=after.loop.grid)
+    later = Prediction(longer, grid=after.scheduled_grid)
     return later.response["nadir_hz"] is not None and _deviation_hz(later) > 1.01 * _deviation_hz(after)

@@ -1,0 +1,66 @@
+"""What the two models share: their ports, their frequencies, and the change from one set of outages to another."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from math import tau
+
+import numpy as np
+
+from idroop_rt.buses import Bus
+from idroop_rt.grid.network import Floats
+from idroop_rt.grid.system import PowerSystem
+
+
+class Grid(ABC):
+    """A port is a bus whose frequency is read, and whose power is set, at every step."""
+
+    _omega: Floats
+    _state: Floats
+    """θ, ω and, with a governor lag, p_m, of the machines in service."""
+
+    def __init__(self, system: PowerSystem, step_s: float) -> None:
+        self._system, self._step_s = system, step_s
+        self._ports: list[Bus] = []
+        self._disturbances_mw: Mapping[Bus, float] = {}
+
+    @abstractmethod
+    def _adopt(self, state: Floats) -> None:
+        """Lay out the arrays for the present system, and put this state in them."""
+
+    @abstractmethod
+    def set_disturbances(self, p_mw: Mapping[Bus, float]) -> None:
+        """The changes in injection that hold from now on, inverters aside."""
+
+    @abstractmethod
+    def advance(self, port_mw: Sequence[float], machine_noise_pu: Floats | None) -> None:
+        """One step. The noise has a value for every machine, tripped or not."""
+
+    @abstractmethod
+    def bus_angles_rad(self, buses: Sequence[Bus]) -> Floats:
+        """Of the voltages, against a frame that turns at the nominal frequency. They are not wrapped."""
+
+    def switch_to(self, system: PowerSystem) -> None:
+        """The machines that remain keep their state."""
+        remaining = np.isin(self._system.machines, system.machines)
+        state, self._system = self._state.reshape(-1, len(remaining))[:, remaining].ravel(), system
+        self._adopt(state)
+        self._map_frequencies()
+
+    def set_ports(self, buses: Sequence[Bus]) -> None:
+        self._ports = list(buses)
+        self._map_frequencies()
+
+    def _map_frequencies(self) -> None:
+        system = self._system
+        weights = system.frequency_weights([*system.network.machine_buses, *self._ports])
+        weights[system.machines] = np.eye(len(system.machines))
+        self._to_hz = np.ascontiguousarray(weights) / tau
+        self._nominal_hz = np.full(len(weights), system.network.f_nominal_hz)
+
+    def frequencies_hz(self) -> list[float]:
+        """At the machines, then at the ports. In a tripped machine's place is its bus."""
+        f_hz: list[float] = (self._to_hz.dot(self._omega) + self._nominal_hz).tolist()
+        return f_hz
+
+    def bus_frequencies_hz(self, buses: Sequence[Bus]) -> Floats:
+        return self._system.frequency_weights(buses) @ self._omega / tau + self._system.network.f_nominal_hz
