@@ -1,5 +1,7 @@
 """The cache of networks may save time, but never changes an answer."""
 
+import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,7 +18,7 @@ def reads(monkeypatch):
 
     def read(source):
         calls.append(source)
-        return replace(case39, f_nominal_hz=float(Path(source).read_text()))
+        return replace(case39, f_nominal_hz=float(Path(source.name).read_text()))
 
     monkeypatch.setenv("IDROOP_RT_CACHE", "cache")
     monkeypatch.setattr(networks, "registered", lambda group: {"hz": "support:read"})
@@ -51,3 +53,23 @@ def test_a_damaged_entry_is_rebuilt(reads, damage):
 def test_a_cache_that_cannot_be_written_only_costs_time(reads):
     Path("cache").write_text("a file is in the way")
     assert load_network("grid.hz").f_nominal_hz == 50
+
+
+def test_the_frequency_and_the_dyr_file_are_part_of_an_entry(reads, monkeypatch):
+    monkeypatch.setattr(networks, "registered", lambda group: {"raw": "support:read"})
+    Path("grid.raw").write_text("50")
+    for dyr_text, f_hz in [("a", None), ("a", None), ("b", None), ("b", 60.0)]:
+        Path("grid.dyr").write_text(dyr_text)
+        assert load_network("grid.raw", f_hz, "grid.dyr").f_nominal_hz == (f_hz or 50)
+    assert [(read.f_nominal_hz, read.dyr_file) for read in reads] == [(f_hz, "grid.dyr") for f_hz in (None, None, 60)]
+
+
+def test_a_cached_network_needs_neither_pandapower_nor_pandas(monkeypatch):
+    monkeypatch.setenv("IDROOP_RT_CACHE", "cache")
+    code = """
+import sys, idroop_rt, idroop_rt.machines as machines
+machines.network_with_machines(idroop_rt.load_scenario("ieee39-idroop"))
+print(sorted({"pandapower", "pandas"} & set(sys.modules)))
+"""
+    load_network("case39")
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

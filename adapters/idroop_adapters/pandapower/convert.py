@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 import pandapower
 from pandapower.pypower.idx_brch import F_BUS, T_BUS
+from pandapower.pypower.idx_bus import VA, VM
 from pandapower.pypower.makeBdc import calc_b_from_branch
+from pandapower.pypower.makeYbus import makeYbus
+from scipy import sparse
 
 from idroop_adapters.pandapower.checks import (
     check_network,
@@ -94,7 +97,16 @@ def _convert(net: Any, name: str, island_bus: Bus | None) -> Network:
         )
     except Exception as error:  # pandapower raises many kinds
         return replace(network, no_power_flow=f"its AC power flow has no solution ({error})")
+    if "V" not in net._ppc["internal"] or not sparse.issparse(net._ppc["internal"]["Yf"]):
+        _complete_bypassed_flow(net, node_count, branches)
     return _with_power_flow(network, net, list(machines))
+
+
+def _complete_bypassed_flow(net: Any, node_count: int, branches: Any) -> None:
+    """If every node is a slack, pandapower solves nothing and keeps no matrices."""
+    internal, nodes = net._ppc["internal"], net._ppc["bus"][:node_count]
+    internal["Ybus"], internal["Yf"], internal["Yt"] = makeYbus(net.sn_mva, nodes, branches)
+    internal["V"] = nodes[:, VM] * np.exp(1j * np.radians(nodes[:, VA]))
 
 
 def _ratings_mva(net: Any, machine_nodes: list[int]) -> Floats:
@@ -121,7 +133,11 @@ def _machine_power_pu(net: Any, machine_nodes: list[int]) -> Complexes:
 def _with_power_flow(network: Network, net: Any, machine_nodes: list[int]) -> Network:
     internal, to_our_base = net._ppc["internal"], net.sn_mva / BASE_MVA
     start, end, rows = network.branch_from, network.branch_to, np.arange(len(network.branch_from))
-    entries = [np.asarray(internal[side].tocsr()[rows, node]).ravel() for side in ("Yf", "Yt") for node in (start, end)]
+    entries = [
+        np.asarray(internal[side].tocsr()[rows, node]).ravel() if len(rows) else np.zeros(0, complex)
+        for side in ("Yf", "Yt")
+        for node in (start, end)
+    ]
     branches, whole, voltage = np.column_stack(entries) * to_our_base, internal["Ybus"] * to_our_base, internal["V"]
     shunt = whole.diagonal().copy()
     np.subtract.at(shunt, start, branches[:, 0])
