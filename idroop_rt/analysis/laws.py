@@ -63,7 +63,9 @@ class Ratio:
         denominator = self.denominator
         for time_constant_s in time_constants_s:
             denominator = np.convolve(denominator, [time_constant_s, 1.0])
-        return Ratio(TransferFunction(self.numerator.tolist(), denominator.tolist()))
+        lagged = Ratio(TransferFunction(self.numerator.tolist(), denominator.tolist()))
+        lagged.has_pole_at_zero = self.has_pole_at_zero
+        return lagged
 
     @cached_property
     def realisation(self) -> Realisation:

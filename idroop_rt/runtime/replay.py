@@ -24,7 +24,8 @@ from idroop_rt.runtime.session import Options, Session
 from idroop_rt.scenario.events import AgentEvent
 from idroop_rt.scenario.validation import validate_event
 
-_INHERITED = ("scenario", *(key for key in LOOP_METRICS if key != "loop_wall_s"), "bad_messages", "agents")
+_MEASURED_AFRESH = ("loop_wall_s", "saturated_steps")
+_INHERITED = ("scenario", *(key for key in LOOP_METRICS if key not in _MEASURED_AFRESH), "bad_messages", "agents")
 _INHERITED_IF_PRESENT = ("tick_lateness_histogram", "bad_messages_by_code")
 
 
