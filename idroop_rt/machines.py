@@ -60,7 +60,7 @@ def missing_inertia(network: Network) -> str | None:
         f"{network.name} gives no inertia for {which} at bus {lacking[0]}; "
         f'add [[machine]] with buses = "generators", {keys}, or name a CSV table with the columns '
         "bus, h_s and rating_mva in grid.machine_file (for a PSS/E network, a .dyr file in grid.dyr_file)"
-    )
+    ) + "".join(f"\n{note}" for note in network.notes if note.startswith("No inertia"))
 
 
 def _given_data(scenario: Scenario, network: Network) -> Iterator[tuple[int, MachineData | MachineEntry]]:

@@ -13,7 +13,7 @@ from idroop_rt.disturbances import make_grid
 from idroop_rt.plan import make_plan
 from idroop_rt.runtime.replay import Replay, first_difference
 from idroop_rt.runtime.session import Options
-from support import PAPER_STEP, REFERENCE, scenario
+from support import IEEE39, PAPER_STEP, REFERENCE, scenario
 
 AC = {"model": "ac"}
 TRIP = {"kind": "line_trip", "at_s": 1.0, "buses": [21, 22]}
@@ -47,9 +47,17 @@ def stepped_hz(network, grid, p_mw):
     return np.array(f_hz) - 60
 
 
-@pytest.mark.parametrize("bus", [16, 30])
-def test_a_small_step_agrees_with_the_linear_model_that_has_xd_where_that_model_holds(bus):
-    """It assumes no losses, flat voltages and small angles, and so no load."""
+@pytest.mark.parametrize("bus", [16, 30, 39])
+def test_a_small_step_agrees_with_the_linear_model_once_that_has_xd(bus):
+    step = PAPER_STEP | {"bus": bus, "p_mw": -1.0}
+    ac, with_xd, without = (
+        machine_hz(scenario(grid=grid, event=[step], run={"duration_s": 10.0})) - 60
+        for grid in (AC, {"include_xd": True}, {})
+    )
+    assert np.abs(with_xd - ac).max() < 1e-3 * np.abs(ac).max() < 0.02 * np.abs(without - ac).max()
+
+
+def test_without_load_or_losses_xd_is_a_reactance_in_series_with_the_dc_network():
     network = make_plan(load_scenario({})).network
     idle = replace(
         network,
@@ -59,8 +67,10 @@ def test_a_small_step_agrees_with_the_linear_model_that_has_xd_where_that_model_
         node_load_pu=np.zeros(39, dtype=complex),
         machine_power_pu=np.zeros(10, dtype=complex),
     )
-    ac, with_xd, without = (stepped_hz(idle, grid, {bus: -1.0}) for grid in (AC, {"include_xd": True}, {}))
-    assert np.abs(with_xd - ac).max() < 1e-3 * np.abs(ac).max() < 0.02 * np.abs(without - ac).max()
+    laplacian = np.array(IEEE39["laplacian"])
+    expected = laplacian @ np.linalg.inv(np.eye(10) + np.diag(IEEE39["xd_pu"]) @ laplacian)
+    system = make_plan(load_scenario({"grid": {"include_xd": True}}), complete=idle).system
+    assert system.reduction.laplacian == pytest.approx(expected, abs=1e-7)
 
 
 def test_a_small_step_acts_as_the_impedance_that_draws_as_much():
@@ -138,3 +148,9 @@ def test_injections_from_a_program_replay_exactly(tmp_path):
 def test_a_step_that_needs_too_many_substeps_is_refused():
     with pytest.raises(InputError, match=r"run.step_s: .*sub-steps"):
         run({"grid": AC, "run": {"step_s": 1.0}, "machine": [{"buses": [30], "h_s": 1e-6}]}, in_process=True)
+
+
+def test_the_steady_state_with_xd_is_where_a_run_ends():
+    trip = {"kind": "generator_trip", "at_s": 2.0, "bus": 33}
+    case = scenario("droop", [4, 30], grid={"include_xd": True}, event=[PAPER_STEP, trip], run={"duration_s": 80.0})
+    assert machine_hz(case)[-1] == pytest.approx(analyze(case)["steady_state_hz"], abs=1e-6)

@@ -98,9 +98,7 @@ def test_ieee39_gives_the_same_result_from_every_source():
         loaded = load_scenario(scenario(), {"grid.network": source, "grid.machine_file": "machines.csv"})
         network = network_with_machines(loaded)
         assert network.machine_buses == list(range(30, 40))
-        np.testing.assert_allclose(
-            Reduction(network, Outages(), include_xd=False).laplacian, IEEE39["laplacian"], atol=1e-8
-        )
+        np.testing.assert_allclose(Reduction(network, Outages()).laplacian, IEEE39["laplacian"], atol=1e-8)
         np.testing.assert_allclose(network.machine_power_pu, known.machine_power_pu, atol=1e-8)
         assert idroop_rt.run(loaded, in_process=True).summary["nadir_hz"] == pytest.approx(expected, abs=1e-10)
 
@@ -118,7 +116,7 @@ def test_reduced_line_flows_match_the_dc_power_flow(name):
     pp.create_sgens(net, [at_load, at_gen], [7.0, 3.0])
     pp.rundcpp(net)
 
-    reduction = Reduction(network, Outages(), include_xd=False)
+    reduction = Reduction(network, Outages())
     power_pu = reduction.weights([label[at_load], label[at_gen]]).T @ [0.07, 0.03]
     free, machine_angles = np.arange(len(power_pu)) != slack, np.zeros(len(power_pu))
     machine_angles[free] = np.linalg.solve(reduction.laplacian[free][:, free], power_pu[free])
@@ -223,7 +221,7 @@ def test_fused_buses_elements_out_of_service_and_50_hz(station, form):
     assert network.machine_rating_mva.tolist() == [150, 300]
     assert network.bus_xy.tolist() == [[4, 1], [6, 1], [9, 1]]
     assert network.ignored == [f"1 × {kind}: out of service" for kind in ("bus", "gen", "line")]
-    np.testing.assert_allclose(Reduction(network, Outages(), include_xd=False).laplacian, [[5, -5], [-5, 5]])
+    np.testing.assert_allclose(Reduction(network, Outages()).laplacian, [[5, -5], [-5, 5]])
     # df/dt = f₀·ΔP/(2·H·S); the machines swing about that line by some 10 mHz.
     nadir_hz = idroop_rt.run(tables, in_process=True).summary["nadir_hz"]
     assert nadir_hz == pytest.approx(50 - 10 * 50 * 9 / (2 * 4 * 450), abs=0.02)

@@ -26,6 +26,7 @@ from idroop_rt.grid.network import Floats
 from idroop_rt.plan import Plan, make_plan
 from idroop_rt.scenario.events import ControlLaw, Deploy, LoadRamp, PowerStep, Switching, Withdraw
 from idroop_rt.scenario.load import ScenarioSource, load_scenario
+from idroop_rt.scenario.schema import require_grid
 from idroop_rt.units import BASE_MVA
 
 ANALYSIS_FORMAT = 1
@@ -64,6 +65,7 @@ class Prediction:
             raise InputError(f"the time to analyse must lie within the run, 0 to {plan.scenario.run.duration_s:g} s")
         if len(plan.system.machine_buses) > MOST_MACHINES_ANALYSED:
             raise InputError(f"{plan.network.name} has more machines than the {MOST_MACHINES_ANALYSED} analysed")
+        require_grid(plan.scenario)
         self.plan = plan
         self.step = plan.step_count if at_s is None else plan.steps_in(at_s)
         self.laws = fleet_at(plan, self.step)
@@ -142,10 +144,7 @@ class Prediction:
 
     @cached_property
     def _steady_omega(self) -> float | None:
-        system = self.loop.grid.system
-        lost_pu = 0.0 if system.ac else float(system.reduction.outage_power_pu.sum())
-        total_pu = sum(self._injections_pu.values()) + lost_pu
-        return self._attempt("the steady state", lambda: steady_omega(self.loop, total_pu))
+        return self._attempt("the steady state", lambda: steady_omega(self.loop, self._injections_pu))
 
     @property
     def steady_state_hz(self) -> float | None:

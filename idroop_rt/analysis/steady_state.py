@@ -1,15 +1,17 @@
 """Where the frequency ends up, who makes up the power, and what that costs."""
 
+from collections.abc import Mapping
 from math import inf
 from typing import Any
 
 import numpy as np
 
 from idroop_rt.analysis.loop import Loop
+from idroop_rt.buses import Bus
 from idroop_rt.units import BASE_MVA
 
 
-def steady_omega(loop: Loop, total_power_pu: float) -> float | None:
+def steady_omega(loop: Loop, injections_pu: Mapping[Bus, float]) -> float | None:
     """None if the droops cancel the damping, so that there is no equilibrium."""
     if loop.grid.steady_omega is not None:
         return loop.grid.steady_omega
@@ -17,9 +19,16 @@ def steady_omega(loop: Loop, total_power_pu: float) -> float | None:
     if np.isinf(gains).any():  # an integrator rests only at the nominal frequency
         return 0.0
     system = loop.grid.system
-    machines = loop.machine_count * (system.damping + 1 / system.governor_r)
-    stiffness = machines + float(gains.sum())
-    return total_power_pu / stiffness if abs(stiffness) > 1e-12 * machines else None
+    # The mix of the machines' powers that no angle can change. Without losses it is their sum.
+    mix = np.linalg.svd(system.reduction.laplacian)[0][:, -1] if system.include_xd else np.ones(loop.machine_count)
+    power_pu = system.injection_shares(list(injections_pu)) @ list(injections_pu.values())
+    machines = float(mix.sum()) * (system.damping + 1 / system.governor_r)
+    stiffness = machines + float(mix @ loop.shares @ gains)
+    return (
+        float(mix @ (power_pu + system.reduction.outage_power_pu)) / stiffness
+        if abs(stiffness) > 1e-12 * abs(machines)
+        else None
+    )
 
 
 def power_sharing(loop: Loop, omega: float, governor_cost: float | None) -> dict[str, Any] | None:

@@ -4,7 +4,20 @@ from collections.abc import Callable
 
 import typer
 
-from idroop_rt.cli import analyze, compare, ctl, keys, paper, replay, results, rollout, running, scenarios, tune
+from idroop_rt.cli import (
+    analyze,
+    compare,
+    ctl,
+    inspect,
+    keys,
+    paper,
+    replay,
+    results,
+    rollout,
+    running,
+    scenarios,
+    tune,
+)
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode="markdown"
@@ -21,7 +34,7 @@ def _add_panel(title: str, *commands: Callable[..., None]) -> None:
         app.command(rich_help_panel=title)(command)
 
 
-_add_panel("Run", running.run, scenarios.scenarios)
+_add_panel("Run", running.run, scenarios.scenarios, inspect.inspect)
 _add_panel("Studies", analyze.analyze, rollout.rollout, tune.tune, compare.compare, paper.paper)
 _add_panel("Results", results.export, replay.replay)
 _add_panel("Agents by hand", running.serve, agent, keys.keys)

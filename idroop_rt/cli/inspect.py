@@ -25,6 +25,7 @@ def inspect(
     from idroop_rt.inventory import inventory
     from idroop_rt.machines import gather_machines
     from idroop_rt.scenario.load import bundled_scenarios, load_scenario
+    from idroop_rt.scenario.schema import require_grid
 
     ending = Path(source).suffix.lower()
     # No pandapower case has a hyphen in its name, so a misspelt bundled scenario gets the right hint.
@@ -32,6 +33,7 @@ def inspect(
     overrides = parse_assignments(set_ or [], "--set")
     with prints_to_stderr():
         scenario = load_scenario(source if is_scenario else {"grid": {"network": source}}, overrides)
+        require_grid(scenario)
         found = inventory(gather_machines(scenario))
     if json:
         print(json_module.dumps(found, indent=1, allow_nan=False))

@@ -33,7 +33,7 @@ class ClassicalNetwork:
     """Each machine in service is a unit phasor e = exp(j·Δδ); its scheduled voltage is folded into the matrices."""
 
     def __init__(self, network: Network, outages: Outages) -> None:
-        require_power_flow(network, 'grid.model = "ac"')
+        require_power_flow(network, 'grid.model = "ac", like grid.include_xd,')
         self.network = network
         branches, machines = outages.live_branches(network), outages.live_machines(network)
         self._terminals = terminals = machine_nodes(network)[machines]

@@ -46,10 +46,10 @@ class LinearGrid(Grid):
         self._disturbance_pu = shared_pu + system.reduction.outage_power_pu
 
     def bus_angles_rad(self, buses: Sequence[Bus]) -> Floats:
-        network, node_pu = self._system.network, defaultdict[int, float](float)
+        network, p_pu = self._system.network, defaultdict[Bus, float](float)
         for bus, p_mw in (*zip(self._ports, self._port_mw, strict=True), *self._disturbances_mw.items()):
-            node_pu[network.node(bus)] += p_mw / BASE_MVA
-        angles_rad = self._system.reduction.angle_changes_rad(buses, self._state[: len(self._omega)], node_pu)
+            p_pu[bus] += p_mw / BASE_MVA
+        angles_rad = self._system.reduction.angle_changes_rad(buses, self._state[: len(self._omega)], p_pu)
         if len(network.node_voltage_pu):
             angles_rad += np.angle(network.node_voltage_pu[[network.node(bus) for bus in buses]])
         return angles_rad

@@ -13,21 +13,14 @@ from idroop_rt.grid.outages import Outages
 
 
 class Reduction:
-    """With g the machines' nodes and l the others: W = −B_ll⁻¹·B_lg and L = B_gg + B_gl·W.
+    """With g the machines' nodes and l the others: W = −B_ll⁻¹·B_lg and L = B_gg + B_gl·W."""
 
-    With x'd, each machine has a node of its own behind that reactance.
-    """
-
-    def __init__(self, network: Network, outages: Outages, include_xd: bool) -> None:
+    def __init__(self, network: Network, outages: Outages) -> None:
         self._network = network
         branches, machines = outages.live_branches(network), outages.live_machines(network)
         start, end = network.branch_from[branches], network.branch_to[branches]
         b = network.branch_susceptance_pu[branches]
         kept, size = machine_nodes(network)[machines], network.node_count
-        if include_xd:
-            start, kept = np.append(start, kept), size + np.arange(len(kept))
-            end, b = np.append(end, kept), np.append(b, 1 / transient_reactances_pu(network)[machines])
-            size += len(kept)
         self._others = others = np.setdiff1d(np.arange(size), kept)
         rows, columns = np.concatenate([start, end, start, end]), np.concatenate([start, end, end, start])
         susceptance = sparse.csr_array((np.concatenate([b, b, -b, -b]), (rows, columns)), shape=(size, size))
@@ -53,12 +46,16 @@ class Reduction:
         """The outages as a disturbance at each machine."""
 
     def weights(self, buses: Sequence[Bus]) -> Floats:
-        """A row for each bus: its frequency as a mix of the machines', and their shares of its power."""
+        """A row for each bus: its frequency as a mix of the machines'."""
         return self._weights[[self._network.node(bus) for bus in buses]]
 
-    def angle_changes_rad(self, buses: Sequence[Bus], machine_rad: Floats, node_pu: Mapping[int, float]) -> Floats:
+    def shares(self, buses: Sequence[Bus]) -> Floats:
+        return self.weights(buses).T
+
+    def angle_changes_rad(self, buses: Sequence[Bus], machine_rad: Floats, p_pu: Mapping[Bus, float]) -> Floats:
         injected, local = self._outage_pu.copy(), np.zeros(len(self._outage_pu))
-        injected[list(node_pu)] += list(node_pu.values())
+        for bus, power_pu in p_pu.items():
+            injected[self._network.node(bus)] += power_pu
         if len(self._others):
             local[self._others] = self._factors.solve(injected[self._others])
         return self.weights(buses) @ machine_rad + local[[self._network.node(bus) for bus in buses]]

@@ -14,6 +14,7 @@ from idroop_rt.grid.classical import ClassicalNetwork, OperatingPoint
 from idroop_rt.grid.network import Floats, Indices, Network
 from idroop_rt.grid.outages import Outages
 from idroop_rt.grid.reduction import Reduction
+from idroop_rt.grid.tangent import Tangent
 from idroop_rt.units import BASE_MVA
 
 _MOST_MACHINES_FOR_EXPM = 300
@@ -73,8 +74,8 @@ class PowerSystem:
         return inertia[self.machines]
 
     @cached_property
-    def reduction(self) -> Reduction:
-        return Reduction(self.network, self.outages, self.include_xd)
+    def reduction(self) -> Reduction | Tangent:
+        return Tangent(self.classical, self.outages) if self.include_xd else Reduction(self.network, self.outages)
 
     @cached_property
     def classical(self) -> ClassicalNetwork:
@@ -89,7 +90,7 @@ class PowerSystem:
 
     def injection_shares(self, buses: Sequence[Bus]) -> Floats:
         """Machines × buses: where power injected at each bus arrives."""
-        return self._linearised(buses)[1] if self.ac else self.reduction.weights(buses).T
+        return self._linearised(buses)[1] if self.ac else self.reduction.shares(buses)
 
     def frequency_weights(self, buses: Sequence[Bus]) -> Floats:
         """Buses × machines: each bus's ω from the machines'."""

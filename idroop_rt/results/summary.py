@@ -11,6 +11,7 @@ from typing import Any
 
 from idroop_rt.errors import InputError, suggest
 from idroop_rt.grid.network import Network
+from idroop_rt.playback.signals import begins_s
 from idroop_rt.results.folder import RUN_FORMAT, RunFolder
 from idroop_rt.results.metrics import TRACE_METRICS, measure_trace
 from idroop_rt.results.trace import Trace
@@ -81,6 +82,8 @@ def opening_summary(scenario: Scenario, network: Network, notes: Sequence[str]) 
 def finish_summary(folder: RunFolder, scenario: Scenario, summary: dict[str, Any]) -> dict[str, Any]:
     """Add all that follows from the recorded trace."""
     first_event_s = next((event["t_s"] for event in folder.read_events() if "origin" in event), 0.0)
+    if scenario.playback and scenario.playback.file is None:
+        first_event_s = begins_s(scenario.playback)
     summary = summary | measure_trace(Trace(folder), scenario, summary["f_nominal_hz"], first_event_s)
     if not summary["finished"]:  # its counters died with it, but its log tells of these
         kinds = Counter(event["kind"] for event in folder.read_events())

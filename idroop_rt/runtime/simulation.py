@@ -15,6 +15,7 @@ from idroop_rt.results.result import Result
 from idroop_rt.runtime.session import Options, Session, Stopped
 from idroop_rt.scenario.fields import MOST_POWER_MW
 from idroop_rt.scenario.load import ScenarioSource, load_scenario
+from idroop_rt.scenario.schema import require_grid
 
 
 class RunInterrupted(KeyboardInterrupt):
@@ -80,7 +81,7 @@ class Simulation:
         return dict(zip(plant.slots, plant.applied_mw, strict=True))
 
     def f_hz(self, buses: Iterable[Bus] | None = None) -> dict[Bus, float]:
-        """The true frequency at ``t_s``, at any buses. The default is the machines'."""
+        """The true frequency at ``t_s``, at any buses. The default is the machines' buses."""
         labels = self._plan.system.machine_buses if buses is None else [bus_label(bus) for bus in buses]
         return dict(zip(labels, self._session.plant.grid.bus_frequencies_hz(labels).tolist(), strict=True))
 
@@ -93,6 +94,7 @@ class Simulation:
             raise RunError("the run has ended, and cannot take another step")
         inputs_mw = {bus_label(bus): float(p_mw) for bus, p_mw in (inject_mw or {}).items()}
         for bus, p_mw in inputs_mw.items():
+            require_grid(self._plan.scenario)
             self._plan.network.node(bus)
             if not math.fabs(p_mw) <= MOST_POWER_MW:
                 raise InputError(f"the injection at bus {bus} must be within ±{MOST_POWER_MW:g} MW, not {p_mw}")

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 import tomli_w
 from pydantic import Field, PrivateAttr, field_validator, model_validator
 
-from idroop_rt.errors import blaming
+from idroop_rt.errors import InputError, blaming
 from idroop_rt.scenario.events import ControlLaw, Event
 from idroop_rt.scenario.fields import Bus, Buses, PositiveSeconds, Seconds, Table
 from idroop_rt.scenario.overrides import apply_overrides, is_pandapower_net
@@ -186,3 +186,9 @@ def _with_net_saved(data: dict[str, Any]) -> dict[str, Any]:
         with blaming("grid.network"):
             grid["network"] = str(save_net(grid["network"], island_bus))
     return data
+
+
+def require_grid(scenario: Scenario) -> None:
+    """For everything that needs a closed loop."""
+    if scenario.playback:
+        raise InputError(f"{scenario.source}: playback: this needs a grid, and a playback has none; use run")

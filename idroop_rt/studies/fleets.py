@@ -14,7 +14,7 @@ from idroop_rt.plan import Inverter, make_plan
 from idroop_rt.plugins import create_controller
 from idroop_rt.results.summary import check_metric_names
 from idroop_rt.scenario.events import AgentEvent, Deploy, GridEvent, Withdraw
-from idroop_rt.scenario.schema import InverterEntry, Scenario
+from idroop_rt.scenario.schema import InverterEntry, Scenario, require_grid
 
 Moved = frozenset[Bus]
 """The buses that are as the target has them. The others are as the baseline has them."""
@@ -36,6 +36,8 @@ class Fleets:
                     f"{target.source}: check[{number}].metric: the agents differ from stage to stage; "
                     "check a figure of the whole run instead"
                 )
+        for scenario in filter(None, (target, baseline)):
+            require_grid(scenario)
         self.target, self._plan = target, make_plan(target)
         self._after = {inverter.bus: inverter for inverter in self._plan.inverters}
         self._before: dict[Bus, Inverter] = {}

@@ -16,7 +16,7 @@ from idroop_rt.buses import Bus
 from idroop_rt.errors import InputError, RunError, blaming, suggest
 from idroop_rt.plan import make_plan
 from idroop_rt.scenario.events import Deploy, GridEvent, Withdraw
-from idroop_rt.scenario.schema import Scenario
+from idroop_rt.scenario.schema import Scenario, require_grid
 from idroop_rt.units import BASE_MVA
 
 TUNING_FORMAT = 1
@@ -69,6 +69,7 @@ class Question:
 
 def tune(scenario: Scenario, question: Question) -> dict[str, Any]:
     """The result is that of ``tune --json``. Raises RunError if no gains were found that meet the limits."""
+    require_grid(scenario)
     plan = make_plan(scenario)
     with threadpool_limits(1):
         with blaming(scenario.source):
