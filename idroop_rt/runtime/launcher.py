@@ -13,6 +13,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Protocol
 
 from idroop_rt.buses import Bus
 from idroop_rt.net.dealer import Target
@@ -31,6 +32,23 @@ class AgentProcess:
     popen: "subprocess.Popen[bytes] | None" = None
     terminate_at_s: float | None = None
     kill_at_s: float | None = None
+
+
+class Launching(Protocol):
+    """Where launched agents run. No method but ``close`` may wait: they are called from the step loop."""
+
+    exits: deque[tuple[AgentProcess, str]]
+    """Each process that has ended, and how."""
+
+    def launch(self, assignments: Sequence[Assignment]) -> AgentProcess: ...
+
+    def stop(self, process: AgentProcess, grace_s: float) -> None: ...
+
+    def kill(self, process: AgentProcess) -> None: ...
+
+    def set_frozen(self, process: AgentProcess, frozen: bool) -> bool: ...
+
+    def close(self) -> None: ...
 
 
 class Launcher:

@@ -12,7 +12,7 @@ from idroop_rt.protocol.agent import Assignment
 from idroop_rt.protocol.seats import Round, Seat
 from idroop_rt.protocol.server import ServerProtocol
 from idroop_rt.runtime.agents import Duty, Report
-from idroop_rt.runtime.launcher import GRACE_S, AgentProcess, Launcher
+from idroop_rt.runtime.launcher import GRACE_S, AgentProcess, Launching
 from idroop_rt.runtime.policy import Policy
 
 _UPKEEP_EVERY_S = 0.05
@@ -24,7 +24,7 @@ _OWN_STALL_S = 1.0
 class RemoteAgents:
     """Implements ``Agents``."""
 
-    def __init__(self, router: Router, launcher: Launcher, policy: Policy, check_stop: Callable[[], None]) -> None:
+    def __init__(self, router: Router, launcher: Launching, policy: Policy, check_stop: Callable[[], None]) -> None:
         self.reports: deque[Report] = deque()
         self.protocol = ServerProtocol(router.send)
         self._router, self._launcher, self._policy, self._check_stop = router, launcher, policy, check_stop
