@@ -4,7 +4,27 @@ import argparse
 import os
 import platform
 
-from benchmarks.works import WORKS
+from benchmarks import costs, works
+from benchmarks.large_network import large_network
+
+WORKS = {
+    work.__name__.replace("_", "-"): work
+    for work in (
+        works.lockstep,
+        works.lookahead,
+        works.realtime_10ms,
+        works.realtime_2ms,
+        works.realtime_1ms,
+        works.pegase,
+        works.ac_trip,
+        works.in_process,
+        costs.launch,
+        costs.scaling,
+        costs.agent_memory,
+        costs.analysis,
+        large_network,
+    )
+}
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("works", nargs="*", metavar="WORK", help=f"any of {', '.join(WORKS)}; default: all")
@@ -17,4 +37,4 @@ print(f"{os.cpu_count()} cores, {platform.platform()}, Python {platform.python_v
 print(f"median (lowest to highest) of {arguments.rounds} interleaved rounds")
 for name in arguments.works or WORKS:
     for what, figure in WORKS[name](arguments.rounds):
-        print(f"{name:<14}{what:<58}{figure}", flush=True)
+        print(f"{name:<15}{what:<58}{figure}", flush=True)

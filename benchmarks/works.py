@@ -1,62 +1,94 @@
-"""The pieces of work. Each yields rows of (what, figure)."""
+"""The step rate and the deadlines, beside the peers. Each work yields rows of (what, figure)."""
 
-import subprocess
-import tempfile
-import time
-import timeit
+import json
+import sys
 from functools import partial
 
-import psutil
-
-from benchmarks.contenders import COMMAND, ours, output_of, paper_case, peer, run_command
+from benchmarks.contenders import ours, output_of, paper_case, peer
 from benchmarks.rounds import interleave, missed_percent, rates, ratios, require_same_values, spread
-from idroop_rt import analyze
+
+
+def _compare_rates(label, results, within_hz=1e-9):
+    """The first contender against each of the others."""
+    if within_hz:
+        require_same_values(results, within_hz)
+    first, *others = results
+    for name, runs in results.items():
+        yield f"{label}, {name}, steps/s", spread(rates(runs), 0)
+    for name in others:
+        yield f"{label}, {first} / {name}", spread(ratios(rates(results[first]), rates(results[name])))
 
 
 def lockstep(rounds):
-    case = paper_case(10, 3000)
-    results = interleave({"ours": partial(ours, case), "bare": partial(peer, "bare", case)}, rounds)
-    require_same_values(results, 1e-9)
-    for name, runs in results.items():
-        yield f"10 agents, {name}, steps/s", spread(rates(runs), 0)
-    yield "10 agents, ours / bare", spread(ratios(rates(results["ours"]), rates(results["bare"])))
+    for agents, steps in ((10, 1500), (39, 400)):
+        case = paper_case(agents, steps)
+        contenders = {
+            "ours": partial(ours, case),
+            "bare": partial(peer, "bare", case),
+            "bare on one core": partial(peer, "bare", case, pin=True),
+            "HELICS": partial(peer, "helics_loop", case, pin=True),
+            "mosaik": partial(peer, "mosaik_loop", case, pin=True),
+        }
+        yield from _compare_rates(f"{agents} agents", interleave(contenders, rounds))
 
 
-def realtime(rounds):
-    case = paper_case(10, 1000, clock="realtime")
-    results = interleave({"ours": partial(ours, case), "bare": partial(peer, "bare", case)}, rounds)
+def lookahead(rounds):
+    delayed, direct = paper_case(10, 5000, 0.001, delay_s=0.02), paper_case(10, 5000, 0.001)
+    results = interleave({"20 ms of delay": partial(ours, delayed), "none": partial(ours, direct)}, rounds)
+    require_same_values({"processes": results["20 ms of delay"], "in-process": [ours(delayed, "--in-process")]}, 0.0)
+    yield from _compare_rates("1 ms step", results, within_hz=None)
+
+
+def _realtime(step_s, duration_s, rounds):
+    case = paper_case(10, round(duration_s / step_s), step_s, "realtime")
+    contenders = {
+        "ours": partial(ours, case),
+        "bare": partial(peer, "bare", case),
+        "bare on one core": partial(peer, "bare", case, pin=True),
+    }
+    results = interleave(contenders, rounds)
     require_same_values(results, 1e-3)
     for name, runs in results.items():
-        yield f"10 ms step, {name}, % missed", spread(missed_percent(runs))
+        yield f"{step_s * 1000:g} ms for {duration_s:g} s, {name}, % missed", spread(missed_percent(runs))
 
 
-def agent_memory(rounds):
-    """Resident memory in mid-run, shared libraries included."""
-    case = paper_case(10, 300, clock="realtime")
-    case["inverter"].append({"buses": [30], "external": True})
-    with (
-        run_command(case) as (command, out),
-        subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server,
-    ):
-        while not (out / "endpoint").exists() and server.poll() is None:
-            time.sleep(0.05)
-        flags = ["--connect", (out / "endpoint").read_text().strip(), "--bus", "30", "--controller", "idroop"]
-        with subprocess.Popen([*COMMAND, "agent", *flags], stderr=subprocess.DEVNULL) as by_hand:
-            while "power_step" not in (out / "events.jsonl").read_text() and server.poll() is None:
-                time.sleep(0.05)
-            launched_bytes = max(child.memory_info().rss for child in psutil.Process(server.pid).children())
-            yield "a launched agent, MB", f"{launched_bytes / 1e6:.1f}"
-            yield "idroop-rt agent, MB", f"{psutil.Process(by_hand.pid).memory_info().rss / 1e6:.1f}"
+def realtime_10ms(rounds):
+    return _realtime(0.01, 10, rounds)
 
 
-def analysis(rounds):
-    """The time of analyze once the network is loaded, and of the whole command that screens 1,024 subsets."""
-    case = paper_case(10, 20_000, 0.001, delay_s=0.05) | {"noise": {"power": 0.1, "frequency": 5.0}}
-    analyze(case)
-    yield "analyze, 1 ms step, 50 ms delay, s", spread(timeit.repeat(partial(analyze, case), number=1, repeat=rounds))
-    with tempfile.TemporaryDirectory() as folder:
-        command = [*COMMAND, "rollout", "ieee39-rollout", "--screen", "--out", folder, "--overwrite"]
-        yield "screening 1,024 subsets, s", spread(timeit.repeat(partial(output_of, command), number=1, repeat=rounds))
+def realtime_2ms(rounds):
+    return _realtime(0.002, 60, rounds)
 
 
-WORKS = {work.__name__.replace("_", "-"): work for work in (lockstep, realtime, agent_memory, analysis)}
+def realtime_1ms(rounds):
+    return _realtime(0.001, 60, rounds)
+
+
+def pegase(rounds):
+    case = {
+        "grid": {"network": "case1354pegase"},
+        "run": {"duration_s": 20.0, "step_s": 0.01, "clock": "realtime"},
+        "agents": {"per_process": 65},
+        "machine": [{"buses": "generators", "h_s": 5.0, "rating_mva": 500.0}],
+        "inverter": [{"buses": "generators", "controller": "idroop"}],
+        "noise": {"power": 0.01},
+    }
+    runs = interleave({"ours": partial(ours, case)}, rounds)["ours"]
+    yield f"{len(runs[0]['agents'])} controllers in 4 processes at 10 ms, % missed", spread(missed_percent(runs))
+
+
+def ac_trip(rounds):
+    trip = {"kind": "line_trip", "at_s": 1.0, "buses": [21, 22]}
+    case = {"grid": {"model": "ac"}, "run": {"duration_s": 10.0, "step_s": 0.002}, "event": [trip]}
+
+    def andes():
+        command = [sys.executable, "-m", "benchmarks.peers.andes_trip"]
+        return json.loads(output_of(command, OPENBLAS_NUM_THREADS="1").splitlines()[-1])
+
+    results = interleave({"ours": partial(ours, case, "--in-process"), "ANDES": andes}, rounds)
+    yield from _compare_rates("2 ms step", results, within_hz=1e-3)
+
+
+def in_process(rounds):
+    runs = interleave({"ours": partial(ours, paper_case(10, 100_000), "--in-process")}, rounds)["ours"]
+    yield "10 controllers, steps/s", spread(rates(runs), 0)

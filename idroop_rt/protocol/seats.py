@@ -11,7 +11,7 @@ from idroop_rt.protocol.messages import Message
 class Round:
     """One step's measurements to a group of inverters, and their answers as they come in."""
 
-    __slots__ = ("answers", "closed", "lost", "missing", "slots", "step")
+    __slots__ = ("ahead", "answers", "closed", "lost", "missing", "slots", "step")
 
     def __init__(self, step: int, slots: list[int]) -> None:
         self.step = step
@@ -19,6 +19,7 @@ class Round:
         self.answers: list[float | None] = [None] * len(slots)
         self.missing = 0  # answers that may still come
         self.closed = False  # any answer from now on is late
+        self.ahead = False  # its answers are not needed in this step
         self.lost = False  # the simulated link drops these answers
 
 

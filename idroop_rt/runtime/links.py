@@ -82,6 +82,7 @@ class Links:
                 asked.lost = loss_draw < inverter.entry.loss
             self._due[step + delay_steps].append(asked)
             if not lane.blocked:
+                asked.ahead = delay_steps > 0
                 rounds.append(asked)
                 lookahead_steps = delay_steps if delay_steps < MOST_LOOKAHEAD_STEPS else MOST_LOOKAHEAD_STEPS
                 self._awaited[step + lookahead_steps].append(asked)

@@ -1,7 +1,9 @@
-"""How long agents are waited for, and what their failure leads to."""
+"""How agents are launched, how long they are waited for, and what their failure leads to."""
 
 from dataclasses import dataclass
 
+from idroop_rt.buses import Bus
+from idroop_rt.scenario.events import FreezeAgent, KillAgent
 from idroop_rt.scenario.schema import Scenario
 
 LOCKSTEP_TIMEOUT_S = 10.0
@@ -14,6 +16,9 @@ class Policy:
     on_failure: str
     timeout_s: float
     join_timeout_s: float
+    per_process: int
+    kept_apart: frozenset[Bus]
+    """Buses that a fault event will strike, which must not share their process."""
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Policy":
@@ -26,4 +31,6 @@ class Policy:
             on_failure=agents.on_failure or ("abort" if lockstep else "continue"),
             timeout_s=usual_s if agents.timeout_s is None else agents.timeout_s,
             join_timeout_s=agents.join_timeout_s,
+            per_process=agents.per_process,
+            kept_apart=frozenset(event.bus for event in scenario.event if isinstance(event, KillAgent | FreezeAgent)),
         )

@@ -45,10 +45,21 @@ class RemoteAgents:
             seat = Seat(duty.site.bus, welcome, duty.stats, None if duty.external else secrets.token_hex(8))
             self._seats[duty], self._duties[seat] = seat, duty
             self.protocol.open_seat(seat)
-            if not duty.external:
-                target = controller_target(duty.law.controller or "")
-                assignment = Assignment(seat.bus, target, duty.law.params, seat.token)
-                self._processes[duty] = self._launcher.launch([assignment])
+        launched = [duty for duty in duties if not duty.external]
+        apart, size = self._policy.kept_apart, self._policy.per_process
+        sharing = [duty for duty in launched if duty.site.bus not in apart]
+        groups = [sharing[start : start + size] for start in range(0, len(sharing), size)]
+        for group in groups + [[duty] for duty in launched if duty.site.bus in apart]:
+            self._processes |= dict.fromkeys(group, self._launcher.launch([self._assignment(duty) for duty in group]))
+
+    def _assignment(self, duty: Duty) -> Assignment:
+        target = controller_target(duty.law.controller or "")
+        return Assignment(duty.site.bus, target, duty.law.params, self._seats[duty].token)
+
+    def local_pids(self) -> set[int]:
+        """Of the agents that we launched on this machine, once they are ready. Any thread may ask."""
+        ready = {process for duty, process in self._processes.copy().items() if duty in self._arrived}
+        return {process.popen.pid for process in ready if process.popen and process.popen.returncode is None}
 
     def wait_ready(self, duties: Sequence[Duty], give_up_together: bool) -> None:
         for duty in duties:
@@ -108,15 +119,20 @@ class RemoteAgents:
 
     def ask(self, asked: Round, t_s: float, f_hz: list[float], sent_hz: list[float]) -> None:
         ask, assigned, now_s = self.protocol.ask, self._assigned, perf_counter()
+        # A link's delay is lookahead: lockstep can send all the steps that it covers in one message.
+        hold = asked.ahead and self._policy.lockstep
         for index, slot in enumerate(asked.slots):
-            if slot in assigned and ask(assigned[slot], asked, index, t_s, f_hz[slot], now_s, False):
+            if slot in assigned and ask(assigned[slot], asked, index, t_s, f_hz[slot], now_s, hold):
                 sent_hz[slot] = f_hz[slot]
 
     def collect(self, rounds: Sequence[Round], deadline_s: float | None) -> None:
         now_s = perf_counter()
-        self.protocol.flush(now_s)
+        if deadline_s is not None:
+            self.protocol.flush(now_s)
         receive, handle = self._router.receive, self.protocol.receive
         for asked in rounds:
+            if asked.missing:
+                self.protocol.flush(now_s)
             while asked.missing:
                 if deadline_s is not None and now_s >= deadline_s:
                     self._read_what_has_come(len(self._assigned))

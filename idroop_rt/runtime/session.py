@@ -1,9 +1,10 @@
 """One run from start to finish: putting the parts together, and taking them apart whatever happens."""
 
+import gc
 import os
 import time
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +22,7 @@ from idroop_rt.runtime.engine import Engine, SetpointSource
 from idroop_rt.runtime.fleet import Fleet
 from idroop_rt.runtime.herald import LOGGER, Herald
 from idroop_rt.runtime.local_agents import LocalAgents
+from idroop_rt.runtime.placement import Placement
 from idroop_rt.runtime.plant import Diverged, Plant
 from idroop_rt.runtime.policy import Policy
 from idroop_rt.runtime.remote_agents import RemoteAgents
@@ -180,9 +182,10 @@ class Session:
         with on_stop_signals(self._on_signal):
             try:
                 try:
-                    with threadpool_limits(1):
+                    with threadpool_limits(1), _without_old_garbage():
                         self.start()
-                        self.advance(self.plan.step_count)
+                        with self._placed():
+                            self.advance(self.plan.step_count)
                 finally:
                     self._closing = True
             except (RunError, Stopped) as error:
@@ -191,6 +194,18 @@ class Session:
                 self.close(error)
                 raise
             return self.close()
+
+    def _placed(self) -> AbstractContextManager[object]:
+        if self.station is None:
+            return nullcontext()
+        scenario = self.plan.scenario
+        placement = Placement(
+            scenario.agents.placement,
+            scenario.run.clock == "lockstep",
+            lambda: (self.engine.steps, self.source.missed_steps),
+            self.station.agents.local_pids,
+        )
+        return closing(placement)
 
     def close(self, error: BaseException | None = None) -> Result:
         if self.result is not None:
@@ -237,3 +252,16 @@ class Session:
             lateness = self._clock.lateness
             figures |= lateness.figures("tick_lateness") | {"tick_lateness_histogram": lateness.bins()}
         return figures
+
+
+@contextmanager
+def _without_old_garbage() -> Iterator[None]:
+    """A full collection would walk every imported library, which takes many steps' time."""
+    ours = not gc.get_freeze_count()
+    if ours:
+        gc.freeze()
+    try:
+        yield
+    finally:
+        if ours:
+            gc.unfreeze()

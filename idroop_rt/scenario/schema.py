@@ -76,6 +76,8 @@ class AgentsTable(Table):
     join_timeout_s: Seconds = 60.0
     hold_s: Seconds = 0.5
     restart_backoff_s: PositiveSeconds = 0.25
+    per_process: Annotated[int, Field(ge=1, le=500)] = 1
+    placement: Literal["auto", "one_core", "free"] = "auto"
 
 
 class MetricsTable(Table):

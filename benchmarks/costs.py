@@ -1,0 +1,92 @@
+"""What a run costs besides its steps: memory, the launch, growth with size, and the analysis."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import timeit
+from functools import partial
+
+import psutil
+
+from benchmarks.contenders import COMMAND, output_of, paper_case, run_command
+from benchmarks.rounds import interleave, ratios, spread
+from idroop_rt import analyze
+
+
+def agent_memory(rounds):
+    """Resident memory in mid-run, shared libraries included."""
+    case = paper_case(10, 300, clock="realtime")
+    case["inverter"].append({"buses": [30], "external": True})
+    with (
+        run_command(case) as (command, out),
+        subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server,
+    ):
+        while not (out / "endpoint").exists() and server.poll() is None:
+            time.sleep(0.05)
+        flags = ["--connect", (out / "endpoint").read_text().strip(), "--bus", "30", "--controller", "idroop"]
+        with subprocess.Popen([*COMMAND, "agent", *flags], stderr=subprocess.DEVNULL) as by_hand:
+            while "power_step" not in (out / "events.jsonl").read_text() and server.poll() is None:
+                time.sleep(0.05)
+            launched_bytes = max(child.memory_info().rss for child in psutil.Process(server.pid).children())
+            yield "a launched agent, MB", f"{launched_bytes / 1e6:.1f}"
+            yield "idroop-rt agent, MB", f"{psutil.Process(by_hand.pid).memory_info().rss / 1e6:.1f}"
+
+
+def analysis(rounds):
+    """The time of analyze once the network is loaded, and of the whole command that screens 1,024 subsets."""
+    case = paper_case(10, 20_000, 0.001, delay_s=0.05) | {"noise": {"power": 0.1, "frequency": 5.0}}
+    analyze(case)
+    yield "analyze, 1 ms step, 50 ms delay, s", spread(timeit.repeat(partial(analyze, case), number=1, repeat=rounds))
+    with tempfile.TemporaryDirectory() as folder:
+        command = [*COMMAND, "rollout", "ieee39-rollout", "--screen", "--out", folder, "--overwrite"]
+        yield "screening 1,024 subsets, s", spread(timeit.repeat(partial(output_of, command), number=1, repeat=rounds))
+
+
+def launch(rounds):
+    """From the command's start until the first step is on disk, with the network already cached."""
+
+    def to_first_step_s():
+        with run_command(paper_case(10, 100)) as (command, out):
+            started_s = time.perf_counter()
+            with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server:
+                log = out / "events.jsonl"
+                while not (log.exists() and "power_step" in log.read_text()) and server.poll() is None:
+                    time.sleep(0.005)
+                return time.perf_counter() - started_s
+
+    def import_s():
+        return timeit.timeit(partial(output_of, [sys.executable, "-c", "import os, pandapower; os._exit(0)"]), number=1)
+
+    to_first_step_s()
+    results = interleave({"ours": to_first_step_s, "import pandapower": import_s}, rounds)
+    for name, times_s in results.items():
+        yield f"{name}, s", spread(times_s)
+    yield "ours / import pandapower", spread(ratios(*results.values()))
+
+
+def scaling(rounds):
+    """The time of the steps, and the server's peak memory."""
+
+    def measure(case, *flags):
+        with run_command(case, *flags) as (command, out):
+            server = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+            _, server.returncode, usage = os.wait4(server.pid, 0)
+            return json.loads((out / "summary.json").read_text())["loop_wall_s"], usage.ru_maxrss
+
+    def fleet(agents):
+        return paper_case(10, 1500) | {"inverter": [{"buses": list(range(1, agents + 1)), "controller": "idroop"}]}
+
+    pairs = {
+        "10 times the duration, 10 agents": (paper_case(10, 1500), paper_case(10, 15_000), ()),
+        "10 times the duration, in-process": (paper_case(10, 50_000), paper_case(10, 500_000), ("--in-process",)),
+        "10 times the agents, 3 to 30": (fleet(3), fleet(30), ()),
+    }
+    for name, (small, large, flags) in pairs.items():
+        results = interleave(
+            {"large": partial(measure, large, *flags), "small": partial(measure, small, *flags)}, rounds
+        )
+        for place, what in enumerate(("time", "memory")):
+            yield f"{name}, {what}", spread(ratios(*([run[place] for run in runs] for runs in results.values())))
