@@ -1,5 +1,6 @@
 """A scenario's network, with its machine data gathered from every source."""
 
+import json
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +15,8 @@ from idroop_rt.machine_table import MachineData, read_machine_table
 from idroop_rt.networks import load_network
 from idroop_rt.scenario.schema import MachineEntry, Scenario
 from idroop_rt.units import BASE_MVA
+
+_MOST_BUSES_NAMED = 20
 
 
 def select_buses(selection: Literal["generators", "all"] | list[Bus], network: Network) -> list[Bus]:
@@ -56,11 +59,18 @@ def missing_inertia(network: Network) -> str | None:
         return None
     keys = " and ".join(key for key, lacks in (("h_s", no_h), ("rating_mva", no_rating)) if lacks.any())
     which = f"{len(lacking)} machines, the first" if len(lacking) > 1 else "the machine"
+    # "generators" would also overwrite the machines whose data is known.
+    buses = '"generators"' if len(lacking) == len(no_h) else _as_toml(lacking)
     return (
         f"{network.name} gives no inertia for {which} at bus {lacking[0]}; "
-        f'add [[machine]] with buses = "generators", {keys}, or name a CSV table with the columns '
+        f"add [[machine]] with buses = {buses}, {keys}, or name a CSV table with the columns "
         "bus, h_s and rating_mva in grid.machine_file (for a PSS/E network, a .dyr file in grid.dyr_file)"
     ) + "".join(f"\n{note}" for note in network.notes if note.startswith("No inertia"))
+
+
+def _as_toml(buses: list[Bus]) -> str:
+    named = ", ".join(json.dumps(bus, ensure_ascii=False) for bus in buses[:_MOST_BUSES_NAMED])
+    return f"[{named}{', ...' if len(buses) > _MOST_BUSES_NAMED else ''}]"
 
 
 def _given_data(scenario: Scenario, network: Network) -> Iterator[tuple[int, MachineData | MachineEntry]]:

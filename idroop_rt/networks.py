@@ -40,6 +40,8 @@ def load_network(
     """Read a network by name or from a file. ``f_nominal_hz`` replaces the frequency that the source gives."""
     if dyr_file is not None and _ending(source) != "raw":
         raise InputError(f"grid.dyr_file goes only with a PSS/E .raw network, not with {source}; use grid.machine_file")
+    if island_bus is not None and _ending(source) == "raw":
+        raise InputError(f"grid.island_bus does not work with PSS/E; in {source}, give the other islands' buses type 4")
     request = NetworkSource(source, f_nominal_hz, dyr_file, island_bus)
     network = read_saved(request) if _ending(source) == "npz" else _read_through_cache(request)
     if f_nominal_hz is None or f_nominal_hz == network.f_nominal_hz:

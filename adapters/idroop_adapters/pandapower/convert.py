@@ -88,7 +88,7 @@ def _convert(net: Any, name: str, island_bus: Bus | None) -> Network:
         machine_power_pu=_machine_power_pu(net, list(machines)).real.astype(complex),
         bus_xy=coordinates(net, list(nodes)),
         ignored=[*cut_off, *left_out(net)],
-        notes=cut_off,
+        notes=[*cut_off, *_renumbering_notes(net, labels)],
     )
     check_network(network)
     try:
@@ -155,12 +155,27 @@ def _with_power_flow(network: Network, net: Any, machine_nodes: list[int]) -> Ne
     )
 
 
-def _bus_labels(net: Any) -> dict[int, Bus]:
-    """The names, unless some are missing or shared."""
-    names = {
+def _bus_names(net: Any) -> dict[int, Bus]:
+    return {
         int(index): bus_label(str(int(name) if isinstance(name, float) and name.is_integer() else name))
         for index, name in net.bus.name.dropna().items()  # a spreadsheet's 30 may arrive as 30.0
     }
+
+
+def _renumbering_notes(net: Any, labels: dict[int, Bus]) -> list[str]:
+    """One unnamed bus added to a numbered case changes which bus every number means."""
+    for index, name in _bus_names(net).items():
+        if name != labels[index] and name in labels:
+            return [
+                "some bus names are missing or shared, so buses go by their pandapower index: "
+                f"the one named {name} is bus {index}; give every bus its own name to use the names"
+            ]
+    return []
+
+
+def _bus_labels(net: Any) -> dict[int, Bus]:
+    """The names, unless some are missing or shared."""
+    names = _bus_names(net)
     if len(set(names.values()) - {""}) == len(net.bus):
         return names
     return {int(index): int(index) for index in net.bus.index}
