@@ -19,6 +19,7 @@ from idroop_rt.cli.options import (
 )
 from idroop_rt.cli.summary import conclude
 from idroop_rt.cli.terminal import ProgressLine, prints_to_stderr, say
+from idroop_rt.errors import InputError
 
 if TYPE_CHECKING:
     from idroop_rt.plan import Plan
@@ -36,6 +37,9 @@ def run(
     set_: Set = None,
     in_process: InProcess = False,
     bind: Annotated[str | None, typer.Option(metavar="URL", help=f"{_BIND_HELP} Default: a private address.")] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Start the agents on this Dask scheduler's workers.")
+    ] = None,
     key: ServerKey = None,
     insecure: Insecure = False,
     allow_code: AllowCode = False,
@@ -50,6 +54,8 @@ def run(
 
     with prints_to_stderr():
         plan = make_plan(read_scenario(scenario, set_))
+        if scheduler is not None:
+            _check_cluster_run(plan, in_process=in_process, has_key=key is not None)
         if warning := instability_warning(plan):
             say(f"warning: {warning}")
     _execute(
@@ -59,8 +65,18 @@ def run(
         json,
         overwrite=overwrite,
         in_process=in_process,
-        access=Access(bind, key, insecure, allow_code),
+        access=Access(bind, key, insecure, allow_code, scheduler),
     )
+
+
+def _check_cluster_run(plan: "Plan", *, in_process: bool, has_key: bool) -> None:
+    if in_process:
+        raise InputError("--in-process starts no agent processes, so it takes no --scheduler; leave out one of them")
+    laws = [inverter.law for inverter in plan.inverters] + [event for _, event in plan.timeline]
+    if not has_key and any(getattr(law, "external", False) for law in laws):
+        raise InputError(
+            "an external agent needs a key to join a run on a cluster; pass --key ('idroop-rt keys' makes them)"
+        )
 
 
 def serve(

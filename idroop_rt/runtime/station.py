@@ -3,20 +3,24 @@
 import socket
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from idroop_rt.buses import Bus
+from idroop_rt.errors import InputError
 from idroop_rt.net.dealer import Target
 from idroop_rt.net.endpoints import is_local, private_endpoint, require_protection, with_host
-from idroop_rt.net.keys import read_server_key
+from idroop_rt.net.keys import ServerKey, read_server_key
 from idroop_rt.net.router import Router
 from idroop_rt.protocol.seats import Rights
 from idroop_rt.runtime.invitation import agent_command
-from idroop_rt.runtime.launcher import Launcher
+from idroop_rt.runtime.launcher import Launcher, Launching
 from idroop_rt.runtime.policy import Policy
 from idroop_rt.runtime.remote_agents import RemoteAgents
 from idroop_rt.scenario.events import ControlLaw
+
+_SERVER_SILENCE_S = 10.0
+"""A server on another machine can vanish without closing its connections."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,8 @@ class Access:
     key_file: Path | None = None
     insecure: bool = False
     allow_code: bool = False
+    scheduler: str | None = None
+    """A Dask scheduler, on whose workers the agents are launched."""
 
 
 class Station:
@@ -34,22 +40,45 @@ class Station:
 
     def __init__(self, access: Access, policy: Policy, check_stop: Callable[[], None], parts: ExitStack) -> None:
         self._key = read_server_key(access.key_file) if access.key_file else None
-        url = access.bind or parts.enter_context(private_endpoint())
+        self._cluster_url: str | None = None
+        launcher: Launching
+        if access.scheduler is None:
+            self._listen(access.bind or parts.enter_context(private_endpoint()), access, parts)
+            launcher = Launcher(self._agent_target)
+        else:
+            launcher = self._join_cluster(access.scheduler, access, parts)
+        parts.callback(launcher.close)
+        self.agents = RemoteAgents(self._router, launcher, policy, check_stop)
+
+    def _listen(self, url: str, access: Access, parts: ExitStack) -> None:
         require_protection(url, protected=self._key is not None or access.insecure)
         self._router = Router(url, self._key)
         parts.callback(self._router.close)
         self.url = self._router.url
         self.local_url = with_host(self.url, "127.0.0.1")
-        launcher = Launcher(self._agent_target)
-        parts.callback(launcher.close)
-        self.agents = RemoteAgents(self._router, launcher, policy, check_stop)
+
+    def _join_cluster(self, scheduler: str, access: Access, parts: ExitStack) -> Launching:
+        if access.insecure:
+            raise InputError("a run on a cluster is always encrypted and needs no key files; leave out --insecure")
+        from idroop_adapters.dask.launcher import ClusterLauncher
+
+        self._key = self._key or ServerKey.generate()
+        launcher = ClusterLauncher(scheduler, self._agent_target)
+        parts.callback(launcher.close)  # in case the address is refused; closing twice does no harm
+        self._listen(access.bind or f"tcp://{launcher.local_host}:*", access, parts)
+        self._cluster_url = with_host(self.url, launcher.local_host)
+        launcher.check_reach(self._cluster_url)
+        return launcher
 
     def target(self, rights: Rights) -> Target:
         """For a process that we start on this machine. Its key exists only in memory."""
         return Target(self.local_url, timeout_s=0, key=self._key.issue(rights) if self._key else None, insecure=True)
 
     def _agent_target(self, buses: Iterable[Bus]) -> Target:
-        return self.target(Rights(frozenset(buses), operator=False))
+        target = self.target(Rights(frozenset(buses), operator=False))
+        if self._cluster_url is None:
+            return target
+        return replace(target, url=self._cluster_url, timeout_s=_SERVER_SILENCE_S)
 
     def invitation(self, bus: Bus, law: ControlLaw) -> str:
         url = with_host(self.url, socket.gethostname())

@@ -1,0 +1,122 @@
+"""What runs inside a Dask worker: a ``Launcher`` of its own for each run, held only while the run keeps asking.
+
+``Client.run`` calls these functions on the worker's event loop, so they take no task slot and must not block.
+"""
+
+import asyncio
+import socket
+import tempfile
+import threading
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from idroop_adapters.dask.shipping import Shipment, unpack
+from idroop_rt.buses import Bus
+from idroop_rt.net.dealer import Target
+from idroop_rt.protocol.agent import Assignment
+from idroop_rt.runtime.launcher import AgentProcess, Launcher
+
+LEASE_S = 10.0
+"""After this long without a word from the run, its agents are ended: even those that are frozen or stuck."""
+_LONGEST_POLL_S = 2.0
+_POLL_S = 0.05
+
+
+@dataclass(frozen=True)
+class Launch:
+    number: int
+    target: Target
+    assignments: Sequence[Assignment]
+    shipments: dict[str, Shipment]
+    """By the controller that needs it."""
+
+
+@dataclass(frozen=True)
+class Call:
+    """A method of ``Launcher``, to be called on a process."""
+
+    number: int
+    method: str
+    arguments: tuple[Any, ...] = ()
+
+
+class _Host:
+    def __init__(self, lease: str, scratch: str) -> None:
+        self.heard_at_s = time.monotonic()
+        self.leaving, self.gone = threading.Event(), threading.Event()
+        self._lease = lease
+        self._folder = tempfile.TemporaryDirectory(prefix="idroop-rt-", dir=scratch, ignore_cleanup_errors=True)
+        self._targets: dict[tuple[Bus, ...], Target] = {}
+        self._processes: dict[int, AgentProcess] = {}
+        self._launcher = Launcher(lambda buses: self._targets[tuple(buses)])
+        threading.Thread(target=self._hold, name="idroop-rt lease", daemon=True).start()
+
+    def obey(self, order: Launch | Call) -> None:
+        if isinstance(order, Launch):
+            folder = Path(self._folder.name)
+            controllers = {name: unpack(shipment, folder) for name, shipment in order.shipments.items()}
+            assignments = [
+                replace(it, controller=controllers.get(it.controller, it.controller)) for it in order.assignments
+            ]
+            self._targets[tuple(it.bus for it in assignments)] = order.target
+            self._processes[order.number] = self._launcher.launch(assignments)
+        elif order.number in self._processes:
+            getattr(self._launcher, order.method)(self._processes[order.number], *order.arguments)
+
+    def take_exits(self) -> dict[int, str]:
+        ended = dict(self._launcher.exits.popleft() for _ in range(len(self._launcher.exits)))
+        exits = {number: ended[process] for number, process in self._processes.items() if process in ended}
+        for number in exits:
+            del self._processes[number]
+        return exits
+
+    def _hold(self) -> None:
+        while not self.leaving.wait(0.5) and time.monotonic() - self.heard_at_s < LEASE_S:
+            pass
+        del _hosts[self._lease]
+        self._launcher.close()
+        self._folder.cleanup()
+        self.gone.set()
+
+
+_hosts: dict[str, _Host] = {}
+
+
+def _renew(lease: str) -> _Host:
+    host = _hosts.get(lease)
+    if host is None:
+        raise TimeoutError(f"it heard nothing from the run for {LEASE_S:g} s")
+    host.heard_at_s = time.monotonic()
+    return host
+
+
+def enlist(lease: str, dask_worker: Any) -> tuple[str, str]:
+    """The worker's version of idroop-rt, and its machine's name."""
+    _hosts[lease] = _Host(lease, dask_worker.local_directory)
+    return version("idroop-rt"), socket.gethostname()
+
+
+def obey(lease: str, orders: Sequence[Launch | Call]) -> None:
+    host = _renew(lease)
+    for order in orders:
+        host.obey(order)
+
+
+async def wait_for_exits(lease: str) -> dict[int, str]:
+    host = _renew(lease)
+    give_up_s = time.monotonic() + _LONGEST_POLL_S
+    while not (exits := host.take_exits()) and time.monotonic() < give_up_s and not host.leaving.is_set():
+        await asyncio.sleep(_POLL_S)
+    return exits
+
+
+async def dismiss(lease: str) -> None:
+    """Returns once the run's processes have ended."""
+    if host := _hosts.get(lease):
+        host.leaving.set()
+        while not host.gone.is_set():
+            await asyncio.sleep(_POLL_S)

@@ -1,0 +1,254 @@
+"""Starting and ending agent processes on a Dask cluster's workers. Dask carries orders and exits, never a step."""
+
+import asyncio
+import itertools
+import os
+import secrets
+import socket
+import threading
+from collections import deque
+from collections.abc import Callable, Coroutine, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from typing import Any
+
+from idroop_adapters.dask import host
+from idroop_adapters.dask.shipping import pack
+from idroop_rt.buses import Bus
+from idroop_rt.errors import IdroopError, InputError, RunError, needing_extra
+from idroop_rt.net.dealer import Target
+from idroop_rt.net.endpoints import is_local
+from idroop_rt.protocol.agent import Assignment
+from idroop_rt.runtime.launcher import AgentProcess
+
+with needing_extra("dask", "--scheduler"):
+    from distributed import Client
+    from distributed.comm.addressing import get_address_host_port
+
+PATIENCE_S = 10.0
+"""For the scheduler, for a first worker, and for any answer of a worker."""
+_SURVEY_EVERY_S = 2.0
+_POLL_S = 0.1
+
+
+@dataclass(eq=False)
+class _Worker:
+    address: str
+    lease: str = field(default_factory=lambda: secrets.token_hex(8))
+    machine: str = ""
+    processes: dict[int, AgentProcess] = field(default_factory=dict)
+    unconfirmed: set[int] = field(default_factory=set)
+    orders: asyncio.Queue[host.Launch | host.Call] = field(default_factory=asyncio.Queue)
+
+
+class ClusterLauncher:
+    """Implements ``Launching``. All the work is done by an event loop on a thread of its own."""
+
+    def __init__(self, scheduler: str, target_for: Callable[[list[Bus]], Target]) -> None:
+        self.exits: deque[tuple[AgentProcess, str]] = deque()
+        self.local_host = ""
+        """Our end of the connection to the scheduler, as it is written in an address."""
+        self._scheduler, self._target_for = scheduler, target_for
+        self._client: Any = None
+        self._workers: dict[str, _Worker] = {}
+        self._unfit: dict[str, str] = {}
+        self._homeless: set[AgentProcess] = set()
+        self._numbers = itertools.count()
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._loop = asyncio.new_event_loop()
+        self._thread = threading.Thread(target=self._loop.run_forever, name="cluster launcher", daemon=True)
+        self._thread.start()
+        try:
+            asyncio.run_coroutine_threadsafe(self._connect(), self._loop).result()
+        except BaseException:
+            self.close()
+            raise
+
+    def check_reach(self, url: str) -> None:
+        """Refuse a server's address that some worker plainly cannot reach."""
+        for worker in list(self._workers.values()) if is_local(url) else ():
+            if worker.machine != socket.gethostname() and not is_local(f"tcp://{worker.address.partition('://')[2]}"):
+                raise InputError(
+                    f"the worker {worker.address} is on another machine, so it cannot reach {url}; "
+                    "pass --bind tcp://ADDRESS:* with this machine's address on the cluster's network"
+                )
+
+    def launch(self, assignments: Sequence[Assignment]) -> AgentProcess:
+        process = AgentProcess(assignments)
+        self._loop.call_soon_threadsafe(self._find_home, process)
+        return process
+
+    def stop(self, process: AgentProcess, grace_s: float) -> None:
+        self._loop.call_soon_threadsafe(self._order, process, "stop", grace_s)
+
+    def kill(self, process: AgentProcess) -> None:
+        self._loop.call_soon_threadsafe(self._order, process, "kill")
+
+    def set_frozen(self, process: AgentProcess, frozen: bool) -> bool:
+        self._loop.call_soon_threadsafe(self._order, process, "set_frozen", frozen)
+        return os.name == "posix"
+
+    def close(self) -> None:
+        if not self._thread.is_alive():
+            return
+        with suppress(TimeoutError):  # a worker that did not hear ends its agents when its lease runs out
+            asyncio.run_coroutine_threadsafe(self._disconnect(), self._loop).result(2 * PATIENCE_S)
+        self._loop.call_soon_threadsafe(self._loop.stop)
+        self._thread.join(PATIENCE_S)
+        if not self._thread.is_alive():
+            self._loop.close()
+
+    async def _connect(self) -> None:
+        try:
+            get_address_host_port(self._scheduler, strict="://" in self._scheduler)
+            if not self._scheduler.rpartition(":")[2].isdecimal():
+                raise ValueError
+        except (ValueError, NotImplementedError):
+            raise InputError(f"--scheduler: '{self._scheduler}' is not an address; write tcp://HOST:PORT") from None
+        try:
+            self._client = Client(  # type: ignore[no-untyped-call]
+                self._scheduler, asynchronous=True, set_as_default=False, timeout=PATIENCE_S / 2
+            )
+            await asyncio.wait_for(self._client, PATIENCE_S)
+            ours = get_address_host_port(self._client.scheduler_comm.comm.local_address)[0]
+            self.local_host = f"[{ours}]" if ":" in ours else ours
+            for _ in range(round(PATIENCE_S / _POLL_S)):
+                if await asyncio.wait_for(self._client.nthreads(), PATIENCE_S):
+                    break
+                await asyncio.sleep(_POLL_S)
+            await self._survey()
+        except Exception as error:
+            raise RunError(f"cannot reach a Dask scheduler at {self._scheduler}: {_describe(error)}") from error
+        for address, fault in self._unfit.items():
+            raise RunError(f"the worker {address} {fault}; install idroop-rt {version('idroop-rt')} on every worker")
+        if not self._workers:
+            raise RunError(
+                f"the scheduler at {self._scheduler} has no workers that answer; start one with 'dask worker'"
+            )
+        self._start(self._keep_surveying())
+
+    async def _disconnect(self) -> None:
+        workers = list(self._workers.values())
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, *(self._ask(it, host.dismiss) for it in workers), return_exceptions=True)
+        if self._client is not None:
+            with suppress(Exception):
+                await asyncio.wait_for(self._client.close(), PATIENCE_S / 5)
+        rest = asyncio.all_tasks() - {asyncio.current_task()}
+        for task in rest:
+            task.cancel()
+        await asyncio.gather(*rest, return_exceptions=True)
+
+    def _start(self, work: Coroutine[Any, Any, None]) -> None:
+        task = self._loop.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    async def _ask(self, worker: _Worker, function: Callable[..., Any], *arguments: Any) -> Any:
+        async with asyncio.timeout(PATIENCE_S):
+            answers = await self._client.run(function, worker.lease, *arguments, workers=[worker.address])
+        return answers[worker.address]
+
+    async def _survey(self) -> None:
+        async with asyncio.timeout(PATIENCE_S):
+            addresses = await self._client.nthreads()
+        await asyncio.gather(*(self._enlist(_Worker(it)) for it in addresses if it not in self._workers | self._unfit))
+
+    async def _keep_surveying(self) -> None:
+        while True:
+            await asyncio.sleep(_SURVEY_EVERY_S)
+            with suppress(Exception):  # the loss of the scheduler shows as the loss of every worker
+                await self._survey()
+
+    async def _enlist(self, worker: _Worker) -> None:
+        try:
+            its_version, worker.machine = await self._ask(worker, host.enlist)
+        except OSError:  # dead, or too busy; the next survey tries again
+            return
+        except Exception as error:
+            self._unfit[worker.address] = f"cannot start agents ({_describe(error)})"
+            return
+        if its_version != version("idroop-rt"):
+            self._unfit[worker.address] = f"has idroop-rt {its_version}"
+            return
+        self._workers[worker.address] = worker
+        self._start(self._attend(worker))
+
+    async def _attend(self, worker: _Worker) -> None:
+        try:
+            async with asyncio.TaskGroup() as group:
+                group.create_task(self._send_orders(worker))
+                group.create_task(self._hear_exits(worker))
+        except ExceptionGroup as errors:
+            del self._workers[worker.address]
+            cause = errors.exceptions[0]
+            closed = isinstance(cause, OSError) and not isinstance(cause, TimeoutError)
+            reason = f"its worker {worker.address} was lost: {'the connection closed' if closed else _describe(cause)}"
+            for number, process in worker.processes.items():
+                if number in worker.unconfirmed:
+                    self._find_home(process)
+                else:
+                    self.exits.append((process, reason))
+            if not closed:
+                with suppress(Exception):
+                    await self._ask(worker, host.dismiss)
+
+    async def _send_orders(self, worker: _Worker) -> None:
+        while True:
+            orders = [await worker.orders.get()]
+            orders += [worker.orders.get_nowait() for _ in range(worker.orders.qsize())]
+            await self._ask(worker, host.obey, orders)
+            worker.unconfirmed -= {order.number for order in orders}
+
+    async def _hear_exits(self, worker: _Worker) -> None:
+        while True:
+            for number, reason in (await self._ask(worker, host.wait_for_exits)).items():
+                self.exits.append((worker.processes.pop(number), f"{reason} on the worker {worker.address}"))
+
+    def _find_home(self, process: AgentProcess) -> None:
+        if not self._workers:
+            self._homeless.add(process)
+            self._start(self._wait_for_worker(process))
+            return
+        try:
+            names = {assignment.controller for assignment in process.assignments}
+            shipments = {name: shipment for name in names if (shipment := pack(name))}
+        except IdroopError as error:
+            self.exits.append((process, f"its process could not be started: {error}"))
+            return
+        worker = min(self._workers.values(), key=lambda it: sum(len(its.assignments) for its in it.processes.values()))
+        number, target = next(self._numbers), self._target_for([it.bus for it in process.assignments])
+        worker.processes[number] = process
+        worker.unconfirmed.add(number)
+        worker.orders.put_nowait(host.Launch(number, target, process.assignments, shipments))
+
+    async def _wait_for_worker(self, process: AgentProcess) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(PATIENCE_S):
+                while not self._workers:
+                    await asyncio.sleep(_POLL_S)
+        if process in self._homeless:
+            self._homeless.remove(process)
+            if self._workers:
+                self._find_home(process)
+            else:
+                self.exits.append((process, f"the cluster at {self._scheduler} has no worker left to start it"))
+
+    def _order(self, process: AgentProcess, method: str, *arguments: Any) -> None:
+        ending = method != "set_frozen"
+        if ending and process in self._homeless:
+            self._homeless.remove(process)
+            self.exits.append((process, "it was ended before a worker could start it"))
+        for worker in self._workers.values():
+            for number in [number for number, its in worker.processes.items() if its is process]:
+                worker.orders.put_nowait(host.Call(number, method, arguments))
+                if ending:  # so that it is not started elsewhere if this worker is lost
+                    worker.unconfirmed.discard(number)
+
+
+def _describe(error: BaseException) -> str:
+    if isinstance(error, TimeoutError) and not str(error):
+        return f"no answer for {PATIENCE_S:g} s"
+    return str(error).partition("\n")[0] or type(error).__name__
