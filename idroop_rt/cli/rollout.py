@@ -7,6 +7,7 @@ import typer
 
 from idroop_rt.assignments import parse_assignments
 from idroop_rt.cli.options import InProcess, Json, Out, Overwrite, ScenarioArgument, Set, output_folder, read_scenario
+from idroop_rt.cli.sweep import Jobs, Scheduler
 from idroop_rt.cli.tables import print_rows, print_table
 from idroop_rt.cli.terminal import EXIT_FAILED, ProgressLine, prints_to_stderr, say
 from idroop_rt.errors import InputError
@@ -62,17 +63,21 @@ def rollout(
     out: Out = None,
     overwrite: Overwrite = False,
     in_process: InProcess = False,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
     figure: Annotated[bool, typer.Option(help="Draw figure.png.")] = True,
     json: Json = False,
 ) -> None:
     """Deploy a scenario's inverters one bus at a time: predict and run each stage, and name the first that fails."""
     _at_most_one({"--baseline": baseline, "--from": from_})
     _at_most_one({"--order": order, "--random": random, "--greedy": greedy, "--screen": screen or None})
+    _at_most_one({"--screen": screen or None, "--jobs": jobs, "--scheduler": scheduler})
     if param and from_ is None:
         raise InputError("--param belongs to the --from controller; change the scenario's with --set")
 
     from idroop_rt.studies import rollout as stages
     from idroop_rt.studies import screening
+    from idroop_rt.studies.cases import Workers
     from idroop_rt.studies.fleets import Fleets, with_controller
     from idroop_rt.studies.folder import StudyFolder
 
@@ -90,14 +95,17 @@ def rollout(
         if greedy is not None and fleets.choose_metric(greedy) == "delay_margin_s" and fleets.not_analysable():
             raise InputError(f"--greedy: {fleets.not_analysable()[0]}; choose a metric that is measured")
         orders = [fleets.buses if order is None else stages.given_order(fleets, order)]
-        with output_folder(out, f"{target.name}-{'screen' if screen else 'stages'}") as path:
+        with (
+            Workers(jobs, scheduler) as workers,
+            output_folder(out, f"{target.name}-{'screen' if screen else 'stages'}") as path,
+        ):
             folder = StudyFolder.create(path, "screen" if screen else "rollout", overwrite=overwrite)
             progress = ProgressLine()
             try:
                 if screen:
                     study = screening.screen(fleets, metric, folder, progress.show)
                 else:
-                    job = stages.Rollout(fleets, folder, progress.show, in_process=in_process)
+                    job = stages.Rollout(fleets, folder, progress.show, workers, in_process=in_process)
                     if random:
                         orders = stages.random_orders(fleets, random)
                     elif greedy:

@@ -11,7 +11,7 @@ from idroop_rt.buses import Bus, bus_label
 from idroop_rt.errors import InputError, list_choices
 from idroop_rt.scenario.events import GridEvent
 from idroop_rt.scenario.schema import NoiseTable, Scenario
-from idroop_rt.studies.cases import Case, run_cases
+from idroop_rt.studies.cases import Case, Workers, run_cases
 from idroop_rt.studies.fleets import RESPONSE_METRICS, Fleets, Moved, badness, describe_check
 from idroop_rt.studies.folder import StudyFolder
 
@@ -49,7 +49,10 @@ def require_few_stages(fleets: Fleets, order_count: int, *, greedy: bool) -> Non
 class Rollout:
     """A fleet that several orders pass through is predicted and run once."""
 
-    def __init__(self, fleets: Fleets, folder: StudyFolder, progress: Progress, *, in_process: bool) -> None:
+    def __init__(
+        self, fleets: Fleets, folder: StudyFolder, progress: Progress, workers: Workers, *, in_process: bool
+    ) -> None:
+        self._workers = workers
         self._fleets, self._folder, self._progress, self._in_process = fleets, folder, progress, in_process
         self._rows: dict[Moved, dict[str, Any]] = {}
 
@@ -122,7 +125,7 @@ class Rollout:
             done = next(ended)
             self._progress(done / len(cases), f"{done} of {len(cases)} runs")
 
-        summaries = iter(run_cases(cases, show))
+        summaries = iter(run_cases(cases, show, self._workers))
         with threadpool_limits(1):
             for moved in new:
                 runs = {part: next(summaries) for part in parts[moved]}
@@ -157,6 +160,7 @@ def _case_name(fleet: str, part: str) -> str:
 def _failure(runs: dict[str, dict[str, Any]]) -> str | None:
     for part, summary in runs.items():
         if summary["status"] != "completed":
-            return f"the run{_PART_WORDS[part]} {summary['status']}: {summary['reason']}"
+            outcome = "was lost" if summary["status"] == "lost" else summary["status"]
+            return f"the run{_PART_WORDS[part]} {outcome}: {summary['reason']}"
     failed = "; ".join(describe_check(check) for check in runs["full"]["checks"] if not check["passed"])
     return f"{failed}, with the noise and the steps together" if failed and len(runs) > 1 else failed or None

@@ -1,0 +1,59 @@
+"""A sweep's metrics against its first varied key."""
+
+from collections import defaultdict
+from statistics import fmean
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from idroop_rt.figures.style import line_style, literal, new_figure
+
+_METRICS = {
+    "nadir_hz": "Nadir (Hz)",
+    "rocof_hz_per_s": "RoCoF (Hz/s)",
+    "final_hz": "Final frequency (Hz)",
+    "settling_s": "Settling time (s)",
+    "variance_hz2": "Variance (Hz²)",
+    "peak_p_mw": "Peak power (MW)",
+}
+_MOST_LINES = 14
+_LOG_RATIO = 50
+
+
+def draw_sweep(study: dict[str, Any]) -> Figure:
+    """A line for each combination of the other keys: the mean over the seeds, with a bar for their range."""
+    varied = {key: values for key, values in study["vary"].items() if len(values) > 1} or {"seed": study["seeds"]}
+    across, *others = varied
+    values, rows = varied[across], study["rows"]
+    numeric = all(type(value) in (int, float) for value in values)
+    places = {repr(value): value if numeric else index for index, value in enumerate(values)}
+    lines: dict[str, dict[float, list[dict[str, Any]]]] = defaultdict(lambda: defaultdict(list))
+    for row in rows:
+        lines[", ".join(f"{key} = {row[key]}" for key in others)][places[repr(row[across])]].append(row)
+    figure, panels = new_figure(2, 3, width=11.0, sharex=True)
+    for panel, (metric, label) in zip(panels, _METRICS.items(), strict=True):
+        for index, (name, points) in enumerate(list(lines.items())[:_MOST_LINES]):
+            xs, style = sorted(points), line_style(index)
+            if not numeric:
+                style["linestyle"] = "none"
+            ys = [[row[metric] for row in points[x] if row[metric] is not None] or [float("nan")] for x in xs]
+            panel.plot(xs, list(map(fmean, ys)), marker="o", markersize=4, label=literal(name), **style)
+            panel.vlines(xs, list(map(min, ys)), list(map(max, ys)), color=style["color"], alpha=0.5)
+        panel.set_ylabel(label)
+    for panel in panels[3:]:
+        panel.set_xlabel(literal(across))
+        if not numeric:
+            panel.set_xticks(range(len(values)), [literal(value)[-24:] for value in values], rotation=20, ha="right")
+        elif across != "seed" and min(values) > 0 and max(values) >= _LOG_RATIO * min(values):
+            panel.set_xscale("log")
+    if others:
+        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    title = [f"{literal(study['scenario'])}: {len(rows)} cases"]
+    if len(study["seeds"]) > 1 and across != "seed":
+        title.append(f"mean and range of {len(study['seeds'])} seeds")
+    if missing := sum(row["status"] != "completed" for row in rows):
+        title.append(f"{missing} did not complete and are not drawn")
+    if len(lines) > _MOST_LINES:
+        title.append(f"the first {_MOST_LINES} of {len(lines)} lines")
+    figure.suptitle("; ".join(title))
+    return figure

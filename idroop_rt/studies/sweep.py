@@ -1,0 +1,214 @@
+"""A grid of scenario values and seeds, run into one table."""
+
+import json
+import math
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import fields, replace
+from hashlib import sha256
+from importlib.metadata import version
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from idroop_rt.assignments import parse_value
+from idroop_rt.errors import InputError
+from idroop_rt.results.metrics import TRACE_METRICS
+from idroop_rt.scenario.schema import Scenario
+from idroop_rt.studies.case import Case, Networks, Summary, plan_case, without_result
+from idroop_rt.studies.cases import Workers, run_cases
+from idroop_rt.studies.folder import StudyFolder
+from idroop_rt.studies.parcel import Sources, controller_sources
+
+KIND = "sweep"
+MOST_CASES = 10_000
+# Nothing that is read from a wall clock.
+MEASURED = (*TRACE_METRICS, "steps", "missed_steps", "lost_answers", "saturated_steps", "agent_failures")
+_TRIED_AGAIN = ("invalid", "lost")
+_TOKENS = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|.""", re.DOTALL)
+
+Axes = dict[str, list[Any]]
+Row = dict[str, Any]
+
+
+def parse_axes(texts: Sequence[str]) -> Axes:
+    axes: Axes = {}
+    for text in texts:
+        key, equals, listed = (part.strip() for part in text.partition("="))
+        words = _split(listed)
+        if not (key and equals and all(words)):
+            raise InputError(f"--vary takes KEY=V1,V2,... with no empty value, not '{text}'")
+        if key in axes:
+            raise InputError(f"--vary: {key} is there twice; give all its values in one list")
+        axes[key] = [parse_value(word) for word in words]
+        if len({repr(value) for value in axes[key]}) < len(words):
+            raise InputError(f"--vary: {key} has a value twice; give each once, and repeat cases with --seeds")
+    return axes
+
+
+def _split(text: str) -> list[str]:
+    """At the commas that are outside brackets and quotes."""
+    words, depth = [""], 0
+    for token in _TOKENS.findall(text):
+        depth += (token in ("[", "{")) - (token in ("]", "}"))
+        if token == "," and depth == 0:
+            words.append("")
+        else:
+            words[-1] += token
+    return [word.strip() for word in words]
+
+
+def _flat(value: Any) -> Any:
+    plain = isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value))
+    return value if plain else json.dumps(value, default=str, ensure_ascii=False)
+
+
+class Sweep:
+    """Making one checks it, and writes nothing."""
+
+    def __init__(self, base: Scenario, axes: Axes, seeds: int | None, *, in_process: bool, keep_runs: bool) -> None:
+        if not axes and seeds is None:
+            raise InputError("there is nothing to sweep; give --vary KEY=V1,V2,... or --seeds N")
+        if "run.seed" in axes and seeds is not None:
+            raise InputError("--seeds and --vary run.seed cannot be combined; choose one")
+        if (size := math.prod(map(len, axes.values())) * (seeds or 1)) > MOST_CASES:
+            raise InputError(f"{size:,} cases are over the limit of {MOST_CASES:,}; take fewer values or seeds")
+        self._base, self._keep_runs = base, keep_runs
+        self._vary = {key: list(map(_flat, values)) for key, values in axes.items() if key != "run.seed"}
+        seed_axis = axes.get("run.seed") or range(base.run.seed, base.run.seed + (seeds or 1))
+        self._seeds = list(map(_flat, seed_axis))
+        self._points = [
+            dict(zip([*self._vary, "run.seed"], values, strict=True))
+            for values in product(*(axes[key] for key in self._vary), seed_axis)
+        ]
+        self._cases: dict[int, Case] = {}
+        self._sources: Sources = {}
+        self._rows: dict[int, Row] = {}
+        networks = Networks()
+        for number, point in enumerate(self._points, 1):
+            try:
+                case = networks.attach(Case(base.with_overrides(point), in_process=in_process))
+                self._sources |= controller_sources(case.scenario)
+                self._cases[number] = case
+            except InputError as error:
+                self._rows[number] = self._row(number, without_result("invalid", str(error)))
+        self._require_a_valid_case()
+        self._fingerprints = self._take_fingerprints(in_process)
+
+    def _require_a_valid_case(self) -> None:
+        """A misspelt key is bad input, and not a table of failures."""
+        reasons = [row["reason"] for row in self._rows.values()]
+        for case in self._cases.values():
+            try:
+                plan_case(case)
+                return
+            except InputError as error:
+                reasons.append(str(error))
+        raise InputError(f"no case is valid: {reasons[0]}")
+
+    def _take_fingerprints(self, in_process: bool) -> dict[str, str]:
+        networks = sha256()
+        for network in dict.fromkeys(case.network for case in self._cases.values() if case.network):
+            for value in (getattr(network, field.name) for field in fields(network)):
+                networks.update(value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode())
+        parts = {
+            "values or seeds": (self._vary, self._seeds),
+            "options": (in_process, self._keep_runs),
+            "scenario": json.dumps(self._base.to_dict(), sort_keys=True),
+            "network": networks.hexdigest(),
+            "controller files": sorted(self._sources.items()),
+            "version of idroop-rt": version("idroop-rt"),
+        }
+        return {name: sha256(repr(part).encode()).hexdigest() for name, part in parts.items()}
+
+    def open_folder(self, path: Path, *, overwrite: bool) -> tuple[StudyFolder, int]:
+        """A new folder, or that of the same sweep; and how many cases it holds already."""
+        folder = StudyFolder(path)
+        if overwrite or not folder.study_file.is_file() or (earlier := folder.read()).get("kind") != KIND:
+            return StudyFolder.create(path, KIND, overwrite=overwrite), 0
+        theirs = earlier.get("fingerprints", {})
+        if changed := [name for name, value in self._fingerprints.items() if theirs.get(name) != value]:
+            raise InputError(
+                f"{path} holds a sweep that differs in its {', '.join(changed)}; "
+                "choose another folder, or pass --overwrite"
+            )
+        rows = list(earlier["rows"])
+        with suppress(FileNotFoundError):
+            for line in _journal(folder).read_bytes().splitlines():
+                with suppress(ValueError):  # a line that a kill cut short
+                    rows.append(json.loads(line))
+        done = {row["case"]: row for row in rows if row["status"] not in _TRIED_AGAIN}
+        self._rows |= done
+        return folder, len(done)
+
+    def carry_out(
+        self, folder: StudyFolder, workers: Workers, progress: Callable[[float, str], None]
+    ) -> dict[str, Any]:
+        numbers = [number for number in self._cases if number not in self._rows]
+        cases = [
+            replace(self._cases[number], out=folder.case_folder(str(number)) if self._keep_runs else None)
+            for number in numbers
+        ]
+
+        def record(index: int, summary: Summary) -> None:
+            for file, source in controller_sources(cases[index].scenario).items():
+                if source != self._sources.get(file):
+                    raise InputError(f"{file} changed during the sweep; restore it to resume, or pass --overwrite")
+            row = self._rows[numbers[index]] = self._row(numbers[index], summary)
+            _append(_journal(folder), row)
+            progress(len(self._rows) / len(self._points), f"{len(self._rows)} of {len(self._points)} cases")
+
+        self._store(folder)
+        try:
+            run_cases(cases, record, workers, keep_invalid=True)
+        finally:
+            study = self._store(folder)
+        return study
+
+    def _store(self, folder: StudyFolder) -> dict[str, Any]:
+        rows = [self._rows[number] for number in sorted(self._rows)]
+        finished = len(rows) == len(self._points)
+        study = folder.write(
+            KIND,
+            rows,
+            finished=finished,
+            scenario=self._base.name,
+            vary=self._vary,
+            seeds=self._seeds,
+            ok=finished and all(row["ok"] for row in rows),
+            fingerprints=self._fingerprints,
+        )
+        _journal(folder).unlink(missing_ok=True)
+        return study
+
+    def _row(self, number: int, summary: Summary) -> Row:
+        point = {key: _flat(value) for key, value in self._points[number - 1].items()}
+        seed, completed = point.pop("run.seed"), summary["status"] == "completed"
+        failed = ", ".join(check["metric"] for check in summary["checks"] if not check["passed"])
+        reason = summary["reason"] or (f"failed the check of {failed}" if failed else None)
+        return {
+            "case": number,
+            **point,
+            "seed": seed,
+            "status": summary["status"],
+            "ok": summary["ok"],
+            **{metric: summary[metric] if completed else None for metric in MEASURED},
+            "reason": reason and reason.removeprefix(f"{self._base.source}: "),
+        }
+
+
+def _journal(folder: StudyFolder) -> Path:
+    """The rows since study.json was last written, so that a kill loses none."""
+    return folder.case_folder("done.jsonl")
+
+
+def _append(journal: Path, row: Row) -> None:
+    try:
+        journal.parent.mkdir(exist_ok=True)
+        with journal.open("a", encoding="utf-8") as file:
+            file.write(json.dumps(row) + "\n")
+    except OSError as error:
+        raise InputError(f"cannot write {journal}: {error.strerror}") from error
