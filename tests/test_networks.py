@@ -120,7 +120,7 @@ def test_reduced_line_flows_match_the_dc_power_flow(name):
     power_pu = reduction.weights([label[at_load], label[at_gen]]).T @ [0.07, 0.03]
     free, machine_angles = np.arange(len(power_pu)) != slack, np.zeros(len(power_pu))
     machine_angles[free] = np.linalg.solve(reduction.laplacian[free][:, free], power_pu[free])
-    changes = reduction.angle_changes_rad(network.buses, machine_angles, {network.node(label[at_load]): 0.07})
+    changes = reduction.angle_changes_rad(network.buses, machine_angles, {label[at_load]: 0.07})
     angle = dict(zip(network.buses, changes, strict=True))
 
     lines = net.line.drop(net.switch.element[(net.switch.et == "l") & ~net.switch.closed])
