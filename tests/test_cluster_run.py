@@ -52,7 +52,7 @@ def agents_of(worker):
     return [child.pid for child in psutil.Process(worker.pid).children(recursive=True) if is_alive(child.pid)]
 
 
-def test_lockstep_equals_in_process_and_a_dead_workers_agents_restart_on_the_other(cluster):
+def test_lockstep_equals_in_process_and_a_dead_workers_agents_restart_on_the_other(cluster, capfd):
     Path("law.py").write_text(LAW)
     Path("cluster_gains.py").write_text("GAIN = 40.0")
     data = scenario("law.py:Law", [30, 31], run={"duration_s": 1.5}, agents={"on_failure": "restart"})
@@ -90,15 +90,15 @@ def test_lockstep_equals_in_process_and_a_dead_workers_agents_restart_on_the_oth
     assert {agent["pid"] for agent in summary["agents"]} == set(living)
     assert not agents_of(survivor)
 
-    with closing(session_on(cluster.address, scenario(buses=[30]))) as session:
+    with closing(session_on(cluster.address, scenario(buses=[30], run={"duration_s": 1e4}))) as session:
         session.start()
-        survivor.kill()
-        survivor.wait()
-        with pytest.raises(RunError, match="bus 30"):
-            session.advance(1000)
+        cluster.scheduler.kill()
+        with pytest.raises(RunError, match=r"bus 30.*the scheduler at .* was lost"):
+            session.advance(10**6)
+    assert "Traceback" not in capfd.readouterr().err
 
 
-def test_killing_the_run_ends_its_agents_even_a_frozen_one(cluster, spawn):
+def test_a_killed_run_leaves_no_agent_and_an_unfit_cluster_is_named(cluster, spawn, monkeypatch):
     from distributed import Client
 
     freeze = {"kind": "freeze_agent", "at_s": 0.1, "bus": 31, "duration_s": 900.0}
@@ -118,13 +118,10 @@ def test_killing_the_run_ends_its_agents_even_a_frozen_one(cluster, spawn):
     )
     assert "--key" in stranger.stderr
     server.send_signal(signal.SIGKILL)
-    wait_until(lambda: not any(map(is_alive, pids.values())))
+    with Client(cluster.address) as client:
+        client.run(exec, "import idroop_adapters.dask.host as host; host.LEASE_S = 1.0")
+    wait_until(lambda: not any(map(is_alive, pids.values())))  # the frozen one too
 
-
-def test_a_cluster_that_cannot_serve_is_named(cluster, monkeypatch):
-    from distributed import Client
-
-    monkeypatch.setattr("idroop_adapters.dask.launcher.PATIENCE_S", 2.0)
     data = scenario(buses=[30])
     with Client(cluster.address) as client:
         client.run(exec, "import sys; sys.modules['idroop_adapters'] = None")
@@ -133,8 +130,10 @@ def test_a_cluster_that_cannot_serve_is_named(cluster, monkeypatch):
         for worker in cluster.workers:
             worker.kill()
         wait_until(lambda: not client.nthreads())
+    monkeypatch.setattr("idroop_adapters.dask.launcher.PATIENCE_S", 2.0)
     with pytest.raises(RunError, match="has no workers"):
         session_on(cluster.address, data)
+    monkeypatch.setattr("idroop_adapters.dask.launcher.PATIENCE_S", 0.5)
     with socket.create_server(("127.0.0.1", 0)) as mute, pytest.raises(RunError, match="cannot reach a Dask scheduler"):
         session_on(f"tcp://127.0.0.1:{mute.getsockname()[1]}", data)
     for typo in ("", "scheduler.json", "htp://127.0.0.1:1"):

@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import logging
 import os
 import secrets
 import socket
@@ -30,6 +31,7 @@ PATIENCE_S = 10.0
 """For the scheduler, for a first worker, and for any answer of a worker."""
 _SURVEY_EVERY_S = 2.0
 _POLL_S = 0.1
+_CLIENT_LOG = logging.getLogger("distributed.client")
 
 
 @dataclass(eq=False)
@@ -59,6 +61,7 @@ class ClusterLauncher:
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, name="cluster launcher", daemon=True)
         self._thread.start()
+        _CLIENT_LOG.addFilter(self._is_not_ours)
         try:
             asyncio.run_coroutine_threadsafe(self._connect(), self._loop).result()
         except BaseException:
@@ -98,6 +101,11 @@ class ClusterLauncher:
         self._thread.join(PATIENCE_S)
         if not self._thread.is_alive():
             self._loop.close()
+        _CLIENT_LOG.removeFilter(self._is_not_ours)
+
+    def _is_not_ours(self, record: logging.LogRecord) -> bool:
+        """Dask logs a traceback for a lost scheduler, which we report in a line."""
+        return record.thread != self._thread.ident
 
     async def _connect(self) -> None:
         try:
@@ -182,10 +190,13 @@ class ClusterLauncher:
                 group.create_task(self._send_orders(worker))
                 group.create_task(self._hear_exits(worker))
         except ExceptionGroup as errors:
-            del self._workers[worker.address]
             cause = errors.exceptions[0]
             closed = isinstance(cause, OSError) and not isinstance(cause, TimeoutError)
             reason = f"its worker {worker.address} was lost: {'the connection closed' if closed else _describe(cause)}"
+            await asyncio.sleep(_POLL_S / 2)  # for the client to notice, if it was the scheduler that died
+            del self._workers[worker.address]
+            if self._client.status != "running":
+                reason = f"the scheduler at {self._scheduler} was lost"
             for number, process in worker.processes.items():
                 if number in worker.unconfirmed:
                     self._find_home(process)
