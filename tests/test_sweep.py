@@ -1,6 +1,7 @@
 import json
 import os
 import signal
+from importlib.util import find_spec
 from math import tau
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from cluster import cluster  # noqa: F401
 from idroop_rt import open_run
 from idroop_rt.cli.app import app
 from idroop_rt.errors import InputError
-from support import cli, is_alive, scenario, wait_until, write_scenario
+from support import cli, is_alive, require, scenario, wait_until, write_scenario
 
 # A droop that logs its starts, dies at r = 13, and waits at r = 20 while the file "hold" exists.
 LAW = """
@@ -152,3 +153,22 @@ def test_bad_input_is_refused_before_anything_is_written(args, words):
     with pytest.raises(InputError, match=words):
         sweep(write_scenario(scenario()), *args, "--out", "out")
     assert not Path("out").exists()
+
+
+def test_a_sweep_that_loses_its_scheduler_stops_and_resumes_locally(cluster, spawn):  # noqa: F811
+    args = [own_law(), "--vary", "inverter.params.r=10,20", "--out", "out"]
+    Path("hold").touch()
+    process = spawn("sweep", *args, "--scheduler", cluster.address)
+    wait_until(lambda: pids_at(20))
+    cluster.scheduler.kill()
+    _, errors = process.communicate(timeout=120)
+    assert process.returncode == 1
+    assert "error: lost the Dask scheduler" in errors
+    Path("hold").unlink()
+    assert [row["ok"] for row in sweep(*args)] == [True, True]
+
+
+def test_a_malformed_scheduler_address_is_refused():
+    require(find_spec("distributed"), "the dask extra")
+    with pytest.raises(InputError, match=r"--scheduler: .*unknown address scheme"):
+        sweep(write_scenario(scenario()), "--seeds", "2", "--scheduler", "bogus://127.0.0.1:1")

@@ -38,7 +38,7 @@ def sweep(
     jobs: Jobs = None,
     scheduler: Scheduler = None,
     in_process: Annotated[
-        bool, typer.Option("--in-process/--agent-processes", help="Call the controllers directly, or start agents.")
+        bool, typer.Option("--in-process/--processes", help="Call the controllers directly, or start agents.")
     ] = True,
     keep_runs: Annotated[bool, typer.Option("--keep-runs", help="Keep each case's run folder.")] = False,
     figure: Annotated[bool, typer.Option(help="Draw figure.png.")] = True,

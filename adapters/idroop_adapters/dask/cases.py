@@ -5,6 +5,7 @@ import time
 from concurrent.futures import CancelledError, Future
 
 from distributed import Client, KilledWorker
+from distributed.comm.addressing import get_address_host_port
 
 from idroop_rt.errors import InputError, RunError
 from idroop_rt.studies.case import Case, Summary, lost
@@ -19,6 +20,7 @@ class ClusterPool:
     def __init__(self, address: str) -> None:
         self._address = address
         try:
+            get_address_host_port(address)  # a Client with a malformed address hangs on its way out
             self._client = Client(address, timeout=CONNECT_S, set_as_default=False)  # type: ignore[no-untyped-call]
         except Exception as error:  # Dask has no one class for a bad address
             raise InputError(
