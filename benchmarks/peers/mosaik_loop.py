@@ -14,15 +14,17 @@ The progress bar, the greeting, logging and the debug graph are off.
 """
 
 import asyncio
+import os
 import shlex
 import sys
+import threading
 import time
 
 import mosaik_api_v3
 
 from benchmarks.peers.job import Grid, finish, idroop, place, read_job
 
-STALL_S = 60
+START_S, STALL_S = 60, 10
 
 
 def meta(kind, model, **attributes):
@@ -91,7 +93,7 @@ async def simulate(job, grid, clock_s):
     }
     world = mosaik.AsyncWorld(
         simulators,
-        {"addr": ("127.0.0.1", 0), "start_timeout": STALL_S},
+        {"addr": ("127.0.0.1", 0), "start_timeout": START_S},
         time_resolution=job["step_s"],
         cache=job.get("cache", False),
         skip_greetings=True,
@@ -109,21 +111,23 @@ async def simulate(job, grid, clock_s):
         await world.run(job["steps"] + 1, print_progress=False, lazy_stepping=job.get("lazy", False))
 
 
-async def supervise(job, grid, clock_s):
-    """Give up on a simulation that has stopped stepping. Leaving the world ends its agents."""
-    simulation, seen = asyncio.create_task(simulate(job, grid, clock_s)), None
-    while not (await asyncio.wait([simulation], timeout=STALL_S))[0]:
-        if seen == len(clock_s):
-            raise SystemExit(f"mosaik made no step for {STALL_S} s.")
-        seen = len(clock_s)
-    simulation.result()
+def watch(steps, clock_s):
+    """mosaik can wait on and on for a dead agent. The others end when this process's connections close."""
+    seen, seen_s = 0, time.monotonic()
+    while time.monotonic() - seen_s < (STALL_S if 0 < seen <= steps else START_S):
+        time.sleep(1)
+        if seen != len(clock_s):
+            seen, seen_s = len(clock_s), time.monotonic()
+    print("mosaik has stopped stepping.", file=sys.stderr, flush=True)
+    os._exit(1)
 
 
 def server(job_file):
     job = read_job(job_file)
     place(job)
     grid, clock_s = Grid(job), []
-    asyncio.run(supervise(job, grid, clock_s))
+    threading.Thread(target=watch, args=(job["steps"], clock_s), daemon=True).start()
+    asyncio.run(simulate(job, grid, clock_s))
     finish([], steps=job["steps"], loop_wall_s=clock_s[-1] - clock_s[0], missed_steps=0, final_hz=grid.final_hz())
 
 
