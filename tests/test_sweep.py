@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import signal
 from importlib.util import find_spec
 from math import tau
@@ -74,6 +75,14 @@ def test_invalid_and_diverged_cases_are_rows():
     rows = sweep(file, "--vary", "run.max_deviation_hz=1,nan,1e-5", "--vary", "inverter.params.r=15,x", status=1)
     assert [row["status"] for row in rows] == ["completed", *["invalid"] * 3, "diverged", "invalid"]
     assert all(row["reason"] and row["nadir_hz"] is None for row in rows[1:])
+
+
+def test_two_controllers_keep_their_own_modules_of_the_same_name():
+    file = own_law()
+    shutil.copytree("code", "idle")
+    Path("idle/gains.py").write_text("SCALE = 0\n")
+    rows = sweep(file, "--vary", "inverter.controller=code/law.py:Law,idle/law.py:Law", "--jobs", "1")
+    assert [row["peak_p_mw"] > 0 for row in rows] == [True, False]
 
 
 def test_a_case_that_kills_its_worker_is_the_only_one_lost():

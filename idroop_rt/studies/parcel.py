@@ -5,7 +5,8 @@ import json
 import sys
 import tempfile
 import threading
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -60,6 +61,21 @@ def _imported_names(source: bytes) -> list[str]:
     return names
 
 
+@contextmanager
+def forgetting_code(scenario: Scenario) -> Iterator[None]:
+    """The next case must not meet this one's module state, nor its modules under the names of its own."""
+    search_path, files = list(sys.path), set()
+    with suppress(InputError):  # loading the controller will say what is wrong
+        files = {str(file.resolve()) for file in controller_sources(scenario)}
+    try:
+        yield
+    finally:
+        sys.path[:] = search_path
+        for name, module in list(sys.modules.items()) if files else []:
+            if getattr(module, "__dict__", {}).get("__file__") in files:
+                del sys.modules[name]
+
+
 def pack(case: Case) -> Parcel:
     return Parcel(case, controller_sources(case.scenario), version("idroop-rt"))
 
@@ -81,10 +97,9 @@ def run_parcel(parcel: Parcel) -> Returned:
             if (file := Path(place)) in parcel.sources:
                 moved[f"{section}.{number}.controller"] = f"{copies[file.parent] / file.name}:{name}"
         folder = RunFolder(root / "run")
-        try:
-            summary = attempt_case(replace(case, scenario=case.scenario.with_overrides(moved), out=folder.path))
-        finally:
-            _forget_modules_under(str(root))
+        here = replace(case, scenario=case.scenario.with_overrides(moved), out=folder.path)
+        with forgetting_code(here.scenario):
+            summary = attempt_case(here)
 
         def at_home(text: str) -> str:
             for home, copy in copies.items():
@@ -98,14 +113,6 @@ def run_parcel(parcel: Parcel) -> Returned:
             as_run = case.scenario.with_overrides({"run.clock": "lockstep"})
             files[folder.scenario_file.name] = as_run.to_toml().encode()
         return json.loads(at_home(json.dumps(summary))), files
-
-
-def _forget_modules_under(root: str) -> None:
-    """A worker outlives a study, and the next may bring other code under the same names."""
-    sys.path[:] = [folder for folder in sys.path if not folder.startswith(root)]
-    for name, module in list(sys.modules.items()):
-        if str(getattr(module, "__dict__", {}).get("__file__")).startswith(root):
-            del sys.modules[name]
 
 
 def unpack(case: Case, returned: Returned) -> Summary:

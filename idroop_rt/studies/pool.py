@@ -13,6 +13,7 @@ from multiprocessing.connection import Connection, wait
 
 from idroop_rt.agent.__main__ import die_with_parent
 from idroop_rt.studies.case import Case, Summary, attempt_case, lost
+from idroop_rt.studies.parcel import forgetting_code
 
 _ATTEMPTS = 2
 
@@ -47,7 +48,8 @@ def _settle_in(lifeline: Connection, scratch: str) -> None:
 
 def _attempt(case: Case) -> Summary:
     try:
-        return attempt_case(case)
+        with forgetting_code(case.scenario):
+            return attempt_case(case)
     except KeyboardInterrupt:  # someone ended this worker, which must not read as the user's Ctrl-C
         os._exit(1)
 

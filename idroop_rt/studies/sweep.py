@@ -21,7 +21,7 @@ from idroop_rt.scenario.schema import Scenario
 from idroop_rt.studies.case import Case, Networks, Summary, plan_case, without_result
 from idroop_rt.studies.cases import Workers, run_cases
 from idroop_rt.studies.folder import StudyFolder
-from idroop_rt.studies.parcel import Sources, controller_sources
+from idroop_rt.studies.parcel import Sources, controller_sources, forgetting_code
 
 KIND = "sweep"
 MOST_CASES = 10_000
@@ -103,7 +103,8 @@ class Sweep:
         reasons = [row["reason"] for row in self._rows.values()]
         for case in self._cases.values():
             try:
-                plan_case(case)
+                with forgetting_code(case.scenario):
+                    plan_case(case)
                 return
             except InputError as error:
                 reasons.append(str(error))
