@@ -8,6 +8,7 @@ from idroop_rt.cli import (
     analyze,
     compare,
     ctl,
+    doctor,
     inspect,
     keys,
     paper,
@@ -16,6 +17,7 @@ from idroop_rt.cli import (
     rollout,
     running,
     scenarios,
+    sweep,
     tune,
 )
 
@@ -34,8 +36,8 @@ def _add_panel(title: str, *commands: Callable[..., None]) -> None:
         app.command(rich_help_panel=title)(command)
 
 
-_add_panel("Run", running.run, scenarios.scenarios, inspect.inspect)
-_add_panel("Studies", analyze.analyze, rollout.rollout, tune.tune, compare.compare, paper.paper)
+_add_panel("Run", running.run, scenarios.scenarios, inspect.inspect, doctor.doctor)
+_add_panel("Studies", analyze.analyze, rollout.rollout, tune.tune, sweep.sweep, compare.compare, paper.paper)
 _add_panel("Results", results.export, replay.replay)
 _add_panel("Agents by hand", running.serve, agent, keys.keys)
 app.add_typer(ctl.ctl, name="ctl", rich_help_panel="Agents by hand")
