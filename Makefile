@@ -14,7 +14,9 @@ help:
 demo: $(CORE)
 	$(BIN)/idroop-rt run ieee39-idroop
 
+# Compiled first, since hundreds of processes start, and PYTHONDONTWRITEBYTECODE would have each one do it.
 test: $(DEV)
+	$(BIN)/python -m compileall -q idroop_rt controllers adapters
 	$(BIN)/python -m pytest -n 2 $(PYTEST_ARGS)
 
 lint: $(DEV)

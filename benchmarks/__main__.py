@@ -1,10 +1,12 @@
 """Run the benchmarks, on a machine that is doing nothing else."""
 
 import argparse
+import compileall
 import os
 import platform
 
 from benchmarks import costs, works
+from benchmarks.contenders import ROOT
 from benchmarks.large_network import large_network
 
 WORKS = {
@@ -33,6 +35,9 @@ arguments = parser.parse_args()
 if unknown := set(arguments.works) - set(WORKS):
     parser.error(f"unknown work: {', '.join(sorted(unknown))}")
 
+# As an install would, and as the peers' packages are.
+for package in ("idroop_rt", "controllers", "adapters", "benchmarks"):
+    compileall.compile_dir(ROOT / package, quiet=1)
 print(f"{os.cpu_count()} cores, {platform.platform()}, Python {platform.python_version()}")
 print(f"median (lowest to highest) of {arguments.rounds} interleaved rounds")
 for name in arguments.works or WORKS:

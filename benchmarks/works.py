@@ -20,14 +20,15 @@ def _compare_rates(label, results, within_hz=1e-9):
 
 
 def lockstep(rounds):
-    for agents, steps in ((10, 1500), (39, 400)):
+    for agents, steps in ((10, 1000), (39, 250)):
         case = paper_case(agents, steps)
         contenders = {
             "ours": partial(ours, case),
             "bare": partial(peer, "bare", case),
             "bare on one core": partial(peer, "bare", case, pin=True),
-            "HELICS": partial(peer, "helics_loop", case, pin=True),
-            "mosaik": partial(peer, "mosaik_loop", case, pin=True),
+            "HELICS": partial(peer, "helics_loop", case, pin=True, timing="global"),
+            "HELICS over ipc": partial(peer, "helics_loop", case, pin=True, timing="global", core="ipc"),
+            "mosaik": partial(peer, "mosaik_loop", case),
         }
         yield from _compare_rates(f"{agents} agents", interleave(contenders, rounds))
 

@@ -12,8 +12,7 @@ import threading
 
 from idroop_rt.agent.session import run_session
 from idroop_rt.errors import IdroopError
-from idroop_rt.net.dealer import Target
-from idroop_rt.net.keys import ClientKey
+from idroop_rt.net.dealer import ClientKey, Target
 from idroop_rt.protocol.agent import Assignment
 from idroop_rt.text import plain
 

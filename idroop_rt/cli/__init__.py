@@ -1,13 +1,18 @@
 """The command line."""
 
+import gc
 import logging
 import sys
 
 from idroop_rt.cli.terminal import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INTERRUPTED, TerminalHandler, say
 from idroop_rt.errors import IdroopError, InputError
 
+# At the default of 700, a tenth of the launch goes to searching freshly imported modules for garbage.
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000
+
 
 def main() -> None:
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a name that the terminal cannot show is no reason to crash
             stream.reconfigure(errors="backslashreplace")

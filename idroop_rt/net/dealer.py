@@ -1,13 +1,12 @@
 """A client's socket: one connection to a server, and word of its loss."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import zmq
 
 from idroop_rt.errors import InputError, RunError
 from idroop_rt.net.endpoints import require_protection
-from idroop_rt.net.keys import ClientKey
 from idroop_rt.net.monitor import pending_events
 
 POLL_S = 0.2
@@ -24,6 +23,13 @@ class ConnectionLost(RunError):
 
 class HandshakeCut(ConnectionLost):
     """Most often the keys do not match, but a server that is just ending looks the same."""
+
+
+@dataclass(frozen=True)
+class ClientKey:
+    public: str
+    secret: str = field(repr=False)
+    server_public: str
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ import zmq
 
 from idroop_rt.buses import bus_label
 from idroop_rt.errors import InputError, blaming, suggest
+from idroop_rt.net.dealer import ClientKey
 from idroop_rt.protocol.seats import Rights
 from idroop_rt.text import read_text
 
@@ -23,13 +24,6 @@ _Z85_KEY = re.compile(r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}")
 _NAME = re.compile(r"\w[\w.-]{0,63}")
 _SERVER_KEYS = ("format", "role", "public", "secret", "peer")
 _PEER_KEYS = ("name", "public", "buses", "operator")
-
-
-@dataclass(frozen=True)
-class ClientKey:
-    public: str
-    secret: str = field(repr=False)
-    server_public: str
 
 
 @dataclass

@@ -8,7 +8,8 @@ from pathlib import Path
 import zmq
 
 from idroop_rt.errors import InputError
-from idroop_rt.net.endpoints import check_url, refuse_occupied_path
+from idroop_rt.net.endpoints import check_url
+from idroop_rt.net.ipc import refuse_occupied_path
 from idroop_rt.net.keys import ServerKey
 from idroop_rt.net.monitor import pending_events
 from idroop_rt.protocol.messages import MOST_MESSAGE_BYTES

@@ -9,7 +9,7 @@ from idroop_rt.buses import Bus
 from idroop_rt.controller import Controller, Site
 from idroop_rt.hosting import as_setpoint, describe_failure, stop_controller
 from idroop_rt.protocol import messages
-from idroop_rt.protocol.messages import Message, ProtocolError, read_number
+from idroop_rt.protocol.messages import Message, ProtocolError, read_bus, read_number
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class AgentProtocol:
             self._welcome(message)
         elif kind == "bye":
             ending = Ending("evicted" if message.get("retry") else "finished", messages.read_text(message, "reason"))
-            for bus in [messages.read_bus(message["bus"])] if "bus" in message else [*self.running, *self.waiting]:
+            for bus in [read_bus(message["bus"])] if "bus" in message else [*self.running, *self.waiting]:
                 self._end(bus, ending)
         elif kind == "error":
             # Once we are welcomed, an error is about one stale answer and changes nothing.
@@ -78,7 +78,7 @@ class AgentProtocol:
 
     def _welcome(self, message: Message) -> None:
         messages.check_version(message)
-        bus = messages.read_bus(message.get("bus"))
+        bus = read_bus(message.get("bus"))
         if bus not in self.waiting:
             return
         site = Site(
@@ -101,11 +101,13 @@ class AgentProtocol:
 
     def _measurement(self, message: Message) -> None:
         named = message.get("bus")
-        bus = next(iter(self.running), "") if named is None else messages.read_bus(named)
+        bus = named if type(named) is int else next(iter(self.running), "") if named is None else read_bus(named)
         controller = self.running.get(bus)
         if controller is None:
             return
-        step, t_s, f_hz = message.get("step"), read_number(message, "t_s"), read_number(message, "f_hz")
+        step, t_s, f_hz = message.get("step"), message.get("t_s"), message.get("f_hz")
+        if type(t_s) is not float or type(f_hz) is not float or not -1e300 < t_s + f_hz < 1e300:
+            t_s, f_hz = read_number(message, "t_s"), read_number(message, "f_hz")
         if type(step) is not int:
             raise ProtocolError("malformed", "a measurement must have an integer 'step'")
         applied_mw = read_number(message, "applied_p_mw") if "applied_p_mw" in message else None

@@ -1,10 +1,22 @@
 """When each step happens. The clock is all that lockstep and real time differ in."""
 
+import os
 import time
 from collections.abc import Callable
 from typing import Protocol
 
 from idroop_rt.histogram import Histogram
+
+AWAKE_BEFORE_TICK_S = 0.003
+"""A core that has gone idle can take milliseconds to wake, above all in a virtual machine."""
+
+
+def _give_way() -> None:
+    """Keep the core awake, but let anything else that wants it go first."""
+    if hasattr(os, "sched_yield"):
+        os.sched_yield()
+    else:
+        time.sleep(0)
 
 
 class Clock(Protocol):
@@ -21,7 +33,8 @@ class RealTimeClock:
     """Step k is due at start + k·period, so lateness never adds up.
 
     After a stall the overdue steps run back to back. A stall longer than ``catch_up_s`` is given up:
-    the start moves by the time lost, and ``on_slip`` is told how much.
+    the start moves by the time lost, and ``on_slip`` is told how much. The last ``awake_s`` before
+    a tick are spent spinning.
     """
 
     def __init__(
@@ -31,11 +44,13 @@ class RealTimeClock:
         *,
         idle_until: Callable[[float], None],
         on_slip: Callable[[float], None],
+        awake_s: float = 0.0,
         now: Callable[[], float] = time.perf_counter,
     ) -> None:
         self.lateness = Histogram()
         self._period_s, self._catch_up_s = period_s, catch_up_s
         self._idle_until, self._on_slip, self._now = idle_until, on_slip, now
+        self._awake_s = awake_s
         self._start_s: float | None = None
 
     def tick(self, step: int) -> float:
@@ -44,7 +59,10 @@ class RealTimeClock:
             self._start_s = now_s - step * self._period_s
         due_s = self._start_s + step * self._period_s
         while now_s < due_s:
-            self._idle_until(due_s)
+            if now_s < due_s - self._awake_s:
+                self._idle_until(due_s - self._awake_s)
+            else:
+                _give_way()
             now_s = self._now()
         late_s = now_s - due_s
         self.lateness.add(late_s)

@@ -16,7 +16,7 @@ from idroop_rt.results.folder import RunFolder
 from idroop_rt.results.recorder import Recorder
 from idroop_rt.results.result import Result
 from idroop_rt.results.summary import check_metric_names, finish_summary, opening_summary
-from idroop_rt.runtime.clock import Clock, LockstepClock, RealTimeClock
+from idroop_rt.runtime.clock import AWAKE_BEFORE_TICK_S, Clock, LockstepClock, RealTimeClock
 from idroop_rt.runtime.control import Control
 from idroop_rt.runtime.engine import Engine, SetpointSource
 from idroop_rt.runtime.fleet import Fleet
@@ -90,7 +90,10 @@ class Session:
         run = self.plan.scenario.run
         if run.clock == "lockstep":
             return LockstepClock(), None
-        clock = RealTimeClock(run.step_s / run.speed, run.catch_up_s, idle_until=idle_until, on_slip=self._on_slip)
+        awake_s = 0.0 if self.plan.scenario.agents.placement == "free" else AWAKE_BEFORE_TICK_S
+        clock = RealTimeClock(
+            run.step_s / run.speed, run.catch_up_s, idle_until=idle_until, on_slip=self._on_slip, awake_s=awake_s
+        )
         return clock, run.speed / run.step_s
 
     def _schedule_events(self) -> None:

@@ -9,7 +9,8 @@ from pathlib import Path
 from idroop_rt.buses import Bus
 from idroop_rt.errors import InputError
 from idroop_rt.net.dealer import Target
-from idroop_rt.net.endpoints import is_local, private_endpoint, require_protection, with_host
+from idroop_rt.net.endpoints import is_local, require_protection, with_host
+from idroop_rt.net.ipc import private_endpoint
 from idroop_rt.net.keys import ServerKey, read_server_key
 from idroop_rt.net.router import Router
 from idroop_rt.protocol.seats import Rights
