@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from time import monotonic
 from typing import Any
 
 from idroop_rt.errors import InputError, blaming
@@ -14,6 +13,7 @@ from idroop_rt.protocol.server import ServerProtocol
 from idroop_rt.runtime.engine import Engine
 from idroop_rt.runtime.fleet import Fleet
 from idroop_rt.runtime.plant import Plant
+from idroop_rt.runtime.rate_limit import RateLimit
 from idroop_rt.scenario.events import AgentEvent, AnyEvent, ControlLaw, Deploy, Switching
 from idroop_rt.scenario.validation import validate_event
 
@@ -38,17 +38,13 @@ class Control:
         self._protocol, self._plan, self._plant, self._fleet, self._engine = protocol, plan, plant, fleet, engine
         self._stop, self._allow_code = stop, allow_code
         self._waiting = 0
-        self._counted_since_s, self._commands = 0.0, 0
+        self._limit = RateLimit(MOST_COMMANDS_PER_S, "commands")
         protocol.handlers["control"] = self._handle
 
     def _handle(self, address: bytes, message: Message, rights: Rights) -> Message:
         if not rights.operator:
             raise ProtocolError("forbidden", "this key may not use ctl; pass an operator's key, such as operator.key")
-        if monotonic() - self._counted_since_s >= 1.0:
-            self._counted_since_s, self._commands = monotonic(), 0
-        self._commands += 1
-        if self._commands > MOST_COMMANDS_PER_S:
-            raise ProtocolError("too_fast", f"the server takes {MOST_COMMANDS_PER_S} commands in a second")
+        self._limit.count()
         command = message.get("command")
         if command == "status":
             return {"type": "result", **self.status()}

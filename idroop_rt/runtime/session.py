@@ -22,6 +22,7 @@ from idroop_rt.runtime.engine import Engine, SetpointSource
 from idroop_rt.runtime.fleet import Fleet
 from idroop_rt.runtime.herald import LOGGER, Herald
 from idroop_rt.runtime.local_agents import LocalAgents
+from idroop_rt.runtime.observers import Observers
 from idroop_rt.runtime.placement import Placement
 from idroop_rt.runtime.plant import Diverged, Plant
 from idroop_rt.runtime.policy import Policy
@@ -57,6 +58,7 @@ class Session:
         self._parts = ExitStack()
         self._first_step_s = self._last_step_s = 0.0
         self._closing = False
+        self._observers: Observers | None = None
         try:
             self._assemble()
         except BaseException:
@@ -82,6 +84,7 @@ class Session:
         if self.station and isinstance(self.source, Fleet):
             parts = (self.station.agents.protocol, plan, self.plant, self.source, self.engine)
             Control(*parts, stop=self.stop, allow_code=self.options.access.allow_code)
+            self._observers = Observers(self.station.agents.protocol, plan, self.plant, self.engine)
         self._herald = Herald(lambda: self.options.on_progress(self) if self.options.on_progress else None)
         self._parts.callback(self._herald.close)
 
@@ -136,6 +139,8 @@ class Session:
         step = self.engine.steps
         event = {"step": step, "t_s": self.plan.time_s(step), "kind": kind, **details}
         self._recorder.log(event)
+        if self._observers:
+            self._observers.announce(event)
         if not quietly:
             self._herald.announce(event)
 
@@ -219,6 +224,8 @@ class Session:
             if self.station:
                 self.station.agents.close(f"the run has ended: {reason or status}")
             self.log("run_ended", status=status, reason=reason)
+            if self._observers:
+                self._observers.close(f"the run has ended: {reason or status}")
         finally:
             self._parts.close()
         if self._recorder.failure and status != "failed":
