@@ -45,3 +45,11 @@ def require_protection(url: str, *, protected: bool) -> None:
 def with_host(url: str, host: str) -> str:
     """A server's address as a client can use it: with ``host`` in place of "every interface"."""
     return re.sub(r"^tcp://(0\.0\.0\.0|\[::\]|\*):", f"tcp://{host}:", url)
+
+
+def listen_address(text: str) -> tuple[str, int]:
+    """HOST:PORT for a plain TCP listener. A port alone means loopback, and port 0 a free one."""
+    host, _, port = text.rpartition(":")
+    if not (port.isascii() and port.isdecimal() and int(port) < 65_536) or "/" in host:
+        raise InputError(f"'{text}' is not an address to listen on; write HOST:PORT, such as 127.0.0.1:5020")
+    return host.strip("[]") or "127.0.0.1", int(port)
