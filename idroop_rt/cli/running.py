@@ -17,7 +17,7 @@ from idroop_rt.cli.options import (
     output_folder,
     read_scenario,
 )
-from idroop_rt.cli.summary import conclude
+from idroop_rt.cli.summary import Junit, check_destination, conclude
 from idroop_rt.cli.terminal import ProgressLine, prints_to_stderr, say
 from idroop_rt.errors import InputError
 
@@ -46,6 +46,7 @@ def run(
     overwrite: Overwrite = False,
     figure: Figure = True,
     json: Json = False,
+    junit: Junit = None,
 ) -> None:
     """Start the grid and one process for each agent, run, and report."""
     from idroop_rt.analysis.warning import instability_warning
@@ -63,6 +64,7 @@ def run(
         out,
         figure,
         json,
+        junit,
         overwrite=overwrite,
         in_process=in_process,
         access=Access(bind, key, insecure, allow_code, scheduler),
@@ -90,6 +92,7 @@ def serve(
     overwrite: Overwrite = False,
     figure: Figure = True,
     json: Json = False,
+    junit: Junit = None,
 ) -> None:
     """Run the grid alone. Every agent connects from outside."""
     from idroop_rt.plan import make_plan
@@ -97,12 +100,14 @@ def serve(
 
     with prints_to_stderr():
         plan = make_plan(read_scenario(scenario, set_), launching=False)
-    _execute(plan, out, figure, json, overwrite=overwrite, launch=False, access=Access(bind, key, insecure, allow_code))
+    access = Access(bind, key, insecure, allow_code)
+    _execute(plan, out, figure, json, junit, overwrite=overwrite, launch=False, access=access)
 
 
-def _execute(plan: "Plan", out: Path | None, figure: bool, as_json: bool, **options: Any) -> None:
+def _execute(plan: "Plan", out: Path | None, figure: bool, as_json: bool, junit: Path | None, **options: Any) -> None:
     from idroop_rt.runtime.session import Options, Session
 
+    check_destination(junit, "--junit", (".xml",))
     progress = ProgressLine()
     with output_folder(out, plan.scenario.name) as folder, prints_to_stderr():
         session = Session(plan, Options(out=folder, on_progress=partial(show_progress, progress), **options))
@@ -110,7 +115,7 @@ def _execute(plan: "Plan", out: Path | None, figure: bool, as_json: bool, **opti
             say(f"listening on {session.station.url}; recording to {folder}")
         result = session.run()
     progress.clear()
-    conclude(result, folder, figure=figure, as_json=as_json)
+    conclude(result, folder, figure=figure, as_json=as_json, junit=junit)
 
 
 def show_progress(progress: ProgressLine, session: "Session") -> None:

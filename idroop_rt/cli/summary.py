@@ -1,8 +1,9 @@
 """The end of a run: its summary on standard output, its figure, and the exit status."""
 
 import json
+import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -13,8 +14,24 @@ from idroop_rt.errors import InputError
 if TYPE_CHECKING:
     from idroop_rt.results.result import Result
 
+Junit = Annotated[Path | None, typer.Option(metavar="FILE.xml", help="Also write the checks as JUnit XML.")]
 
-def conclude(result: "Result", folder: Path, *, figure: bool, as_json: bool) -> None:
+
+def check_destination(path: Path | None, flag: str, suffixes: tuple[str, ...]) -> None:
+    """Before the work, so that none is wasted. The suffix keeps a slip from replacing a scenario or a result."""
+    if path is None:
+        return
+    try:
+        nearest = next(place for place in (path, *path.absolute().parents) if place.exists())
+    except OSError as error:
+        raise InputError(f"{flag}: cannot write {path}: {error.strerror}") from error
+    if path.is_dir() or path.suffix.lower() not in suffixes:
+        raise InputError(f"{flag}: name a file that ends in {' or '.join(suffixes)}, not '{path}'")
+    if not os.access(nearest, os.W_OK) or (nearest != path and not nearest.is_dir()):
+        raise InputError(f"{flag}: cannot write {path}; choose a folder that you can write in")
+
+
+def conclude(result: "Result", folder: Path, *, figure: bool, as_json: bool, junit: Path | None = None) -> None:
     summary = result.summary
     rows = [*summary_rows(summary), ("Results", str(folder))]
     if figure and summary["steps"] and result.status != "interrupted":
@@ -32,15 +49,31 @@ def conclude(result: "Result", folder: Path, *, figure: bool, as_json: bool) -> 
         print(json.dumps(summary, indent=1))
     else:
         print_rows(rows)
+    if junit:
+        _write_checks(summary, junit)
     if not result.ok:
         raise typer.Exit(EXIT_INTERRUPTED if result.status == "interrupted" else EXIT_FAILED)
 
 
-def summary_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
+def _write_checks(summary: dict[str, Any], path: Path) -> None:
+    from idroop_rt.results.junit import Verdict, write_junit
+
+    verdicts = [Verdict("completed", "passed" if summary["status"] == "completed" else "failed", _status(summary))]
+    for number, check in enumerate(summary["checks"]):
+        name = f"check[{number}] {check['metric']}"
+        verdicts.append(Verdict(name, "passed" if check["passed"] else "failed", describe_check(check)))
+    write_junit(path, summary["scenario"], verdicts, summary["loop_wall_s"] or 0.0)
+
+
+def _status(summary: dict[str, Any]) -> str:
     degraded = f", DEGRADED ({'; '.join(summary['degraded'])})" if summary["degraded"] else ""
     reason = f": {summary['reason']}" if summary["status"] != "completed" else ""
+    return f"{summary['status']}{degraded}{reason}"
+
+
+def summary_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
     rows = [
-        ("Status", f"{summary['status']}{degraded}{reason}"),
+        ("Status", _status(summary)),
         (
             "Steps",
             f"{summary['steps']} of {summary['step_s']:g} s, {summary['clock']}, in {summary['loop_wall_s']:.2f} s",
