@@ -107,15 +107,22 @@ def _reader_for(source: str) -> str:
 def _fingerprint(source: NetworkSource, reader: str) -> str:
     """Covers everything that the result depends on, the reader's own code included."""
     digest = sha256(f"{source}|{reader}|{version('pandapower')}".encode())
-    package = find_spec(reader.partition(":")[0].partition(".")[0])
-    folders = (package.submodule_search_locations or []) if package else []
-    code = sorted(file for folder in folders for file in Path(folder).rglob("*.py"))
-    for file in [Path(network_module.__file__), *code]:
+    for file in [Path(network_module.__file__), *_code_of_readers(reader.partition(":")[0].partition(".")[0])]:
         digest.update(file.read_bytes())
     for name in (source.name if _ending(source.name) else None, source.dyr_file):
         if name is not None:
             digest.update(_file_digest(name))
     return digest.hexdigest()
+
+
+def _code_of_readers(package: str) -> list[Path]:
+    """All of a package's readers, since one may build on another. They are found without importing them."""
+    spec, files = find_spec(package), set[Path]()
+    modules = [reader.partition(":")[0].split(".") for reader in registered("networks").values()]
+    for folder in (spec.submodule_search_locations or []) if spec else []:
+        for place in (Path(folder, *module[1:]) for module in modules if module[0] == package):
+            files.update(place.rglob("*.py") if place.is_dir() else place.parent.glob(f"{place.name}.py"))
+    return sorted(files)
 
 
 def _file_digest(name: str) -> bytes:
