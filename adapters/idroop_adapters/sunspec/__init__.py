@@ -1,0 +1,1 @@
+"""One bus's inverter as a SunSpec Modbus TCP device."""
