@@ -1,13 +1,15 @@
 """Watching a running server, without any effect on it."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 
 from idroop_rt.buses import Bus
 from idroop_rt.errors import InputError, RunError
 from idroop_rt.net.dealer import MOST_FRAME_BYTES, Dealer, Target
 from idroop_rt.protocol import messages
 from idroop_rt.protocol.messages import PROTOCOL, WATCH_LEASE_S, Message, ProtocolError
+
+RENEW_EVERY_S = WATCH_LEASE_S / 5
 
 
 def watch(
@@ -18,38 +20,55 @@ def watch(
     angles: bool = False,
     network: bool = False,
     wait_s: float = 60.0,
-) -> Iterator[Message | None]:
+) -> Generator[Message | None, None, None]:
     """Yield ``watching``, then each ``state`` and ``event``, and last the server's ``bye``.
 
     None is yielded whenever nothing has come for a moment, so that the caller can attend to other things.
     A lost server raises ConnectionLost. ``wait_s`` of 0 waits for ever for it to start.
     """
     encode = messages.encoder()
-    request = {"type": "watch", "protocol": PROTOCOL, "buses": buses, "every_s": every_s}
-    request |= {"angles": angles, "network": network}
+    selection = buses if isinstance(buses, str) else list(buses)
+    wanted = {"buses": selection, "every_s": every_s, "angles": angles, "network": network}
+    request = encode({"type": "watch", "protocol": PROTOCOL, **wanted})
+    renewal = encode({"type": "renew", "protocol": PROTOCOL})
     with Dealer(target) as dealer:
-        dealer.send(encode(request))
-        began_s, renewed_s = time.monotonic(), None
+        dealer.send(request)
+        began_s = sent_s = time.monotonic()
+        begun = False
+        reminder: bytes | None = None  # what is sent next; nothing while a request awaits its answer
         while True:
-            frame = dealer.receive()
+            message = _decode(dealer.receive(), target)
             now_s = time.monotonic()
-            if renewed_s is None and wait_s and now_s - began_s > wait_s and frame is None:
-                raise RunError(f"no server answered at {target.url} in {wait_s:g} s")
-            if renewed_s is not None and now_s - renewed_s > WATCH_LEASE_S / 5:
-                dealer.send(encode({"type": "renew", "protocol": PROTOCOL}))
-                renewed_s = now_s
-            try:
-                message = None if frame is None else messages.decode(frame, MOST_FRAME_BYTES)
-            except ProtocolError as error:
-                raise RunError(f"the server at {target.url} broke the protocol: {error}") from None
-            kind = message and message["type"]
-            if message and kind == "error":
-                if message.get("code") != "not_watching":
-                    mistaken = message.get("code") in ("unknown_bus", "bad_command")
+            if message is None:
+                if not begun and wait_s and now_s - began_s > wait_s:
+                    raise RunError(f"no server answered at {target.url} in {wait_s:g} s")
+                yield None
+            elif message["type"] == "error":
+                code = message.get("code")
+                if code == "too_fast":
+                    reminder, sent_s = request, now_s
+                elif code != "not_watching":
+                    mistaken = code in ("unknown_bus", "bad_command", "malformed", "too_large")
                     raise (InputError if mistaken else RunError)(messages.read_text(message, "message"))
-                dealer.send(encode(request))  # we were held up for so long that the server forgot us
-            elif kind != "watching" or renewed_s is None:
-                renewed_s = now_s if kind == "watching" else renewed_s
+                elif reminder is renewal:  # we were held up for so long that the server forgot us
+                    dealer.send(request)
+                    reminder = None
+            elif message["type"] == "watching":
+                reminder, sent_s = renewal, now_s
+                if not begun:
+                    begun = True
+                    yield message
+            else:
                 yield message
-                if kind == "bye":
+                if message["type"] == "bye":
                     return
+            if reminder and now_s - sent_s > RENEW_EVERY_S:
+                dealer.send(reminder)
+                reminder, sent_s = (renewal if reminder is renewal else None), now_s
+
+
+def _decode(frame: bytes | None, target: Target) -> Message | None:
+    try:
+        return None if frame is None else messages.decode(frame, MOST_FRAME_BYTES)
+    except ProtocolError as error:
+        raise RunError(f"the server at {target.url} broke the protocol: {error}") from None

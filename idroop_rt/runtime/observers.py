@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from time import monotonic
 from typing import Any
 
@@ -30,45 +29,50 @@ class _Observer:
     every_steps: int
     angles: bool
     heard_s: float
+    lapsed: bool = False
+    paused: bool = False
+    """Its queue was full or its connection closed, so nothing is prepared for it until it renews."""
 
 
 class Observers:
     def __init__(self, protocol: ServerProtocol, plan: Plan, plant: Plant, engine: Engine) -> None:
         self._protocol, self._plan, self._plant, self._engine = protocol, plan, plant, engine
         self._observers: dict[bytes, _Observer] = {}
+        self._ticking = False
         self._limit = RateLimit(MOST_WATCHES_PER_S, "requests to watch")
         protocol.handlers["watch"] = self._watch
         protocol.handlers["renew"] = self._renew
 
     def announce(self, event: dict[str, Any]) -> None:
         for observer in self._observers.values():
-            if observer.rights.operator:
-                self._protocol.tell(observer.address, {"type": "event", "event": event})
+            if observer.rights.operator and not observer.paused:
+                observer.paused = not self._protocol.tell(observer.address, {"type": "event", "event": event})
 
     def close(self, reason: str) -> None:
         for address in self._observers:
             self._protocol.tell(address, {"type": "bye", "reason": reason})
 
     def _renew(self, address: bytes, message: Message, rights: Rights) -> None:
-        if address not in self._observers or self._observers[address].rights is not rights:
+        observer = self._observers.get(address)
+        if observer is None or observer.rights != rights:
             raise ProtocolError("not_watching", "this connection is not watching; send watch again")
-        self._observers[address].heard_s = monotonic()
+        observer.heard_s, observer.lapsed, observer.paused = monotonic(), False, False
 
     def _watch(self, address: bytes, message: Message, rights: Rights) -> Message:
         self._limit.count()
         plan, network, now_s = self._plan, self._plan.network, monotonic()
-        self._observers = {key: one for key, one in self._observers.items() if now_s - one.heard_s < WATCH_LEASE_S}
-        if address not in self._observers and len(self._observers) >= MOST_OBSERVERS:
-            raise ProtocolError("too_many", f"the server takes {MOST_OBSERVERS} observers")
-        buses, every_s = self._buses(message.get("buses", "generators")), messages.read_number(message, "every_s")
-        if not rights.operator and rights.buses is not None and not rights.buses.issuperset(buses):
-            raise ProtocolError("forbidden", "an agent's key may watch only its own buses")
+        buses, every_s = (
+            self._buses(message.get("buses", "generators"), rights),
+            messages.read_number(message, "every_s"),
+        )
         if not 0 <= every_s <= 1e6:
             raise ProtocolError("bad_command", "'every_s' must be from 0 to 1,000,000")
         every_steps = max(1, plan.steps_in(every_s))
-        observer = _Observer(address, rights, buses, every_steps, message.get("angles") is True, now_s)
-        self._observers[address] = observer
-        self._schedule(observer, self._engine.steps)
+        self._make_room(address, now_s)
+        self._observers[address] = _Observer(address, rights, buses, every_steps, message.get("angles") is True, now_s)
+        if not self._ticking:
+            self._ticking = True
+            self._engine.timers.add(self._engine.steps, self._tick)
         reply = {
             "type": "watching",
             "scenario": plan.scenario.name,
@@ -82,13 +86,25 @@ class Observers:
         }
         return reply | ({"network": self._layout()} if message.get("network") is True and rights.operator else {})
 
-    def _buses(self, selection: object) -> list[Bus]:
+    def _make_room(self, address: bytes, now_s: float) -> None:
+        if address in self._observers or len(self._observers) < MOST_OBSERVERS:
+            return
+        for observer in self._observers.values():
+            if observer.paused or now_s - observer.heard_s > WATCH_LEASE_S:
+                del self._observers[observer.address]
+                return
+        raise ProtocolError("too_many", f"the server takes {MOST_OBSERVERS} observers")
+
+    def _buses(self, selection: object, rights: Rights) -> list[Bus]:
         network = self._plan.network
         if selection in ("generators", "all"):
-            return network.machine_buses if selection == "generators" else network.buses
-        if type(selection) is not list or not selection:
+            buses = network.machine_buses if selection == "generators" else network.buses
+        elif type(selection) is list and selection:
+            buses = list(dict.fromkeys(map(messages.read_bus, selection)))
+        else:
             raise ProtocolError("malformed", '\'buses\' must be "generators", "all" or an array of buses')
-        buses = list(dict.fromkeys(map(messages.read_bus, selection)))
+        if not rights.operator and rights.buses is not None and not rights.buses.issuperset(buses):
+            raise ProtocolError("forbidden", "an agent's key may watch only its own buses")
         try:
             for bus in buses:
                 network.node(bus)
@@ -107,17 +123,26 @@ class Observers:
             "machine_buses": network.machine_buses,
         }
 
-    def _schedule(self, observer: _Observer, after_step: int) -> None:
-        step = (after_step // observer.every_steps + 1) * observer.every_steps if after_step else 0
-        self._engine.timers.add(step, partial(self._publish, observer))
+    def _tick(self) -> None:
+        """Go to the back of this step's timers, so that the state follows the step's events, as the trace does."""
+        self._engine.timers.add(self._engine.steps, self._publish)
 
-    def _publish(self, observer: _Observer) -> None:
-        if self._observers.get(observer.address) is not observer:
-            return
-        if monotonic() - observer.heard_s > WATCH_LEASE_S:
-            del self._observers[observer.address]
-            return
-        step, plant = self._engine.steps, self._plant
+    def _publish(self) -> None:
+        step, now_s = self._engine.steps, monotonic()
+        for observer in list(self._observers.values()):
+            if observer.lapsed:
+                del self._observers[observer.address]
+                continue
+            # One step's grace: if it was the server that stood still, a renewal is waiting to be read.
+            observer.lapsed = now_s - observer.heard_s > WATCH_LEASE_S
+            if step % observer.every_steps == 0 and not observer.paused:
+                observer.paused = not self._protocol.tell(observer.address, self._state(observer, step))
+        self._ticking = bool(self._observers)
+        if self._ticking:
+            self._engine.timers.add(step + 1, self._tick)
+
+    def _state(self, observer: _Observer, step: int) -> Message:
+        plant = self._plant
         state = {
             "type": "state",
             "step": step,
@@ -128,5 +153,4 @@ class Observers:
         if observer.angles:
             with suppress(Collapse):  # the step itself is about to report it
                 state["angle_rad"] = plant.grid.bus_angles_rad(observer.buses).tolist()
-        self._protocol.tell(observer.address, state)
-        self._engine.timers.add(step + observer.every_steps, partial(self._publish, observer))
+        return state
