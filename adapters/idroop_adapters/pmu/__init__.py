@@ -1,0 +1,1 @@
+"""A running grid as a stream of IEEE C37.118.2 synchrophasors."""

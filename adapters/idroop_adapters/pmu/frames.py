@@ -1,0 +1,123 @@
+"""The frames of IEEE C37.118.2, as bytes. Each bus is one PMU with one phasor."""
+
+import struct
+from binascii import crc_hqx
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from math import isfinite, nan, remainder, tau
+
+from idroop_rt.buses import Bus
+from idroop_rt.errors import InputError
+
+TIME_BASE = 1_000_000
+MOST_FRAME_BYTES = 65_535
+MOST_BUSES = (MOST_FRAME_BYTES - 24) // 50  # configuration is the longest frame: 24 bytes, and 50 for each PMU
+
+_SYNC = 0xAA
+_VERSION = 1  # the 2011 edition keeps it for the frames that the 2005 edition had
+_PREFIX = struct.Struct(">BBHHII")
+_COMMAND_BYTES = _PREFIX.size + 4
+_POLAR, _FLOAT_PHASORS, _FLOAT_FREQUENCY = 0b0001, 0b0010, 0b1000
+_MAGNITUDE_COUNTS, _PHUNIT = 10_000, 10  # in steps of 10 × 10⁻⁵ V, which makes 1 V
+_MOST_COUNTS, _ABSENT_COUNTS = 32_767, -32_768
+_MOST_FLOAT = 3.4e38
+_STAT_ABSENT = 0x8000
+
+
+class Kind(IntEnum):
+    DATA = 0
+    HEADER = 1
+    CONFIGURATION_1 = 2
+    CONFIGURATION_2 = 3
+    COMMAND = 4
+
+
+class Command(IntEnum):
+    STOP = 1
+    START = 2
+    SEND_HEADER = 3
+    SEND_CONFIGURATION_1 = 4
+    SEND_CONFIGURATION_2 = 5
+
+
+class BadFrame(Exception):
+    pass
+
+
+def take_command(received: bytearray) -> tuple[int, int] | None:
+    """Remove the first command frame, and return its IDCODE and CMD. None if it has not all come."""
+    if (received and received[0] != _SYNC) or (len(received) > 1 and received[1] >> 4 != Kind.COMMAND):
+        raise BadFrame("it sent something other than a C37.118 command frame")
+    if len(received) < 4:
+        return None
+    size = int.from_bytes(received[2:4])
+    if size < _COMMAND_BYTES:
+        raise BadFrame(f"it sent a command frame of {size} bytes, and the least is {_COMMAND_BYTES}")
+    if len(received) < size:
+        return None
+    frame = received[:size]
+    del received[:size]
+    if _checksum(frame[:-2]) != frame[-2:]:
+        raise BadFrame("it sent a command frame with a wrong CRC")
+    return int.from_bytes(frame[4:6]), int.from_bytes(frame[14:16])
+
+
+def _checksum(data: bytes | bytearray) -> bytes:
+    return crc_hqx(data, 0xFFFF).to_bytes(2)
+
+
+def _name(text: str) -> bytes:
+    return "".join(letter if " " <= letter <= "~" else "?" for letter in text[:16]).ljust(16).encode()
+
+
+@dataclass
+class Stream:
+    idcode: int
+    buses: Sequence[Bus]
+    f_nominal_hz: float
+    frames_per_s: int
+    floats: bool
+    saturated: bool = False
+    """Whether any value has been too large for its integer field."""
+
+    def __post_init__(self) -> None:
+        if self.f_nominal_hz not in (50, 60):
+            raise InputError(f"C37.118 describes only 50 and 60 Hz grids, and this one is {self.f_nominal_hz:g} Hz")
+        if len(self.buses) > MOST_BUSES:
+            raise InputError(
+                f"--bus: a C37.118 frame holds {MOST_FRAME_BYTES:,} bytes, which is {MOST_BUSES:,} buses and not "
+                f"{len(self.buses):,}; choose fewer, or share them among several bridges"
+            )
+
+    def frame(self, kind: Kind, time_us: int, body: bytes) -> bytes:
+        size = _PREFIX.size + len(body) + 2
+        frame = _PREFIX.pack(_SYNC, kind << 4 | _VERSION, size, self.idcode, *divmod(time_us, TIME_BASE)) + body
+        return frame + _checksum(frame)
+
+    def configuration(self) -> bytes:
+        """The body of CFG-1 and of CFG-2."""
+        form = _POLAR | (_FLOAT_PHASORS | _FLOAT_FREQUENCY if self.floats else 0)
+        channels = struct.pack(">4H16sIHH", form, 1, 0, 0, _name("V"), _PHUNIT, self.f_nominal_hz == 50, 0)
+        pmus = (_name(str(bus)) + number.to_bytes(2) + channels for number, bus in enumerate(self.buses, 1))
+        return struct.pack(">IH", TIME_BASE, len(self.buses)) + b"".join(pmus) + self.frames_per_s.to_bytes(2)
+
+    def data(self, f_hz: Sequence[float], rocof_hz_per_s: Sequence[float], angle_rad: Sequence[float]) -> bytes:
+        """The body of a data frame."""
+        return b"".join(map(self._measurement, f_hz, rocof_hz_per_s, angle_rad))
+
+    def _measurement(self, f_hz: float, rocof_hz_per_s: float, angle_rad: float) -> bytes:
+        if not (abs(f_hz) < _MOST_FLOAT and abs(rocof_hz_per_s) < _MOST_FLOAT and isfinite(angle_rad)):
+            if self.floats:
+                return struct.pack(">H4f", _STAT_ABSENT, nan, nan, nan, nan)
+            return struct.pack(">H4h", _STAT_ABSENT, *[_ABSENT_COUNTS] * 4)
+        angle_rad = remainder(angle_rad, tau)
+        if self.floats:
+            return struct.pack(">H4f", 0, 1.0, angle_rad, f_hz, rocof_hz_per_s)
+        values = (angle_rad * 1e4, (f_hz - self.f_nominal_hz) * 1e3, rocof_hz_per_s * 100)
+        return struct.pack(">HH3h", 0, _MAGNITUDE_COUNTS, *map(self._counts, values))
+
+    def _counts(self, value: float) -> int:
+        counts = round(value)
+        self.saturated |= abs(counts) > _MOST_COUNTS
+        return max(-_MOST_COUNTS, min(counts, _MOST_COUNTS))

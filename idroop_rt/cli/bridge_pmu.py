@@ -1,0 +1,47 @@
+"""``bridge pmu``: a running grid as a C37.118 stream."""
+
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from idroop_rt.buses import Bus, bus_label
+from idroop_rt.cli.options import Connect, Insecure, Key, server_target
+from idroop_rt.cli.terminal import say
+
+
+class Format(StrEnum):
+    FLOAT = "float"
+    INT = "int"
+
+
+def pmu(
+    connect: Connect,
+    listen: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="Where readers connect. Port 0 takes a free one.")
+    ] = "127.0.0.1:4712",
+    bus: Annotated[
+        list[str] | None, typer.Option(help="A bus to report, or all. Repeatable. Default: the generators.")
+    ] = None,
+    rate: Annotated[int, typer.Option(min=1, max=32_767, help="Frames in each simulated second.")] = 50,
+    form: Annotated[Format, typer.Option("--format", help="How the values are encoded.")] = Format.FLOAT,
+    idcode: Annotated[int, typer.Option("--id", min=1, max=65_534, help="The stream's IDCODE.")] = 1,
+    key: Key = None,
+    insecure: Insecure = False,
+) -> None:
+    """Stream the buses' frequency, RoCoF and angle as IEEE C37.118.2 over TCP. It has no effect on the run."""
+    from idroop_adapters.pmu.bridge import run_bridge
+    from idroop_rt.net.endpoints import listen_address
+
+    words = bus or ["generators"]
+    buses: str | list[Bus] = words[0] if words in (["generators"], ["all"]) else [bus_label(word) for word in words]
+    run_bridge(
+        server_target(connect, key, insecure),
+        listen_address(listen),
+        buses,
+        frames_per_s=rate,
+        floats=form is Format.FLOAT,
+        idcode=idcode,
+        on_ready=lambda address: print(f"listening on {address}", flush=True),
+        say=say,
+    )
