@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import tau
+from typing import ClassVar
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +39,9 @@ class Controller(ABC):
 
     site: Site
     """Set before any method is called."""
+
+    code_params: ClassVar[tuple[str, ...]] = ()
+    """The parameters that name a file of code to run: ``ctl`` may not choose those freely."""
 
     def start(self) -> None:  # noqa: B027
         """Get ready for the first measurement."""

@@ -58,6 +58,15 @@ def controller_class(name: str) -> type[Controller]:
     return found  # type: ignore[no-any-return]
 
 
+def installed_code_params(name: str) -> tuple[str, ...]:
+    """``code_params`` of a registered controller. Users' own files are not imported to find out."""
+    known = registered("controllers")
+    if name in known or name in known.values():
+        with suppress(InputError):  # reported when the controller is created
+            return controller_class(name).code_params
+    return ()
+
+
 def create_controller(name: str, params: Mapping[str, Any]) -> Controller:
     """Build a controller, turning any complaint about its parameters into an InputError."""
     with blaming("controller"):

@@ -1,12 +1,13 @@
 """The server's side of ``ctl``: status, and events that no scenario foresaw."""
 
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from idroop_rt.errors import InputError, blaming
 from idroop_rt.plan import MOST_INVERTERS, Plan, check_place, outages_after
-from idroop_rt.plugins import create_controller
+from idroop_rt.plugins import controller_class, create_controller, installed_code_params
 from idroop_rt.protocol.messages import Message, ProtocolError, brief
 from idroop_rt.protocol.seats import Rights
 from idroop_rt.protocol.server import ServerProtocol
@@ -15,6 +16,7 @@ from idroop_rt.runtime.fleet import Fleet
 from idroop_rt.runtime.plant import Plant
 from idroop_rt.runtime.rate_limit import RateLimit
 from idroop_rt.scenario.events import AgentEvent, AnyEvent, ControlLaw, Deploy, Switching
+from idroop_rt.scenario.paths import anchor_params
 from idroop_rt.scenario.validation import validate_event
 
 MOST_COMMANDS_PER_S = 50
@@ -95,26 +97,29 @@ class Control:
             if slot is None and len(self._plant.slots) >= MOST_INVERTERS:
                 raise InputError(f"the run is at its limit of {MOST_INVERTERS:,} inverters")
             if event.controller and not event.external:
-                self._check_controller(event.controller)
+                params = anchor_params(event.controller, event.params, self._plan.scenario._folder)
+                self._check_controller(event.controller, params)
                 # Users' code is left to the agent: importing it here could stall the clock, or hang it.
-                if ":" not in event.controller:
-                    create_controller(event.controller, event.params)
+                if ":" not in event.controller and not installed_code_params(event.controller):
+                    create_controller(event.controller, params)
+                return event.model_copy(update={"params": params})
         elif isinstance(event, AgentEvent) and (slot is None or self._fleet.describe(slot)["health"] == "idle"):
             raise InputError(f"bus {event.bus} has no controller")
         return event
 
-    def _check_controller(self, name: str) -> None:
+    def _check_controller(self, name: str, params: dict[str, Any]) -> None:
+        if self._allow_code:
+            return
         scenario = self._plan.scenario
         laws = [law for law in (*scenario.inverter, *scenario.event) if isinstance(law, ControlLaw)]
-        if (
-            ":" in name
-            and not self._allow_code
-            and not any(law.controller == name and not law.external for law in laws)
-        ):
-            raise InputError(
-                f"the server does not import '{name}' on a peer's word; start it with --allow-code, "
-                "or deploy with --external and start that agent yourself"
-            )
+        named = [law.params for law in laws if law.controller == name and not law.external]
+        if ":" in name and not named:
+            raise _not_allowed(f"import '{name}'")
+        # The class is asked only about text that is new, so that it is seldom imported here.
+        for key, value in params.items():
+            new = isinstance(value, str) and not any(_same_path(value, known.get(key)) for known in named)
+            if new and key in controller_class(name).code_params:
+                raise _not_allowed(f"run '{value}'")
 
     def _begin(self, address: bytes, event: AnyEvent) -> None:
         if isinstance(event, Deploy):
@@ -151,3 +156,14 @@ class Control:
 
     def _confirmation(self) -> Message:
         return {"type": "result", "step": self._engine.steps, "t_s": self._plan.time_s(self._engine.steps)}
+
+
+def _same_path(path: str, other: object) -> bool:
+    return isinstance(other, str) and "\0" not in path + other and os.path.realpath(path) == os.path.realpath(other)
+
+
+def _not_allowed(action: str) -> InputError:
+    return InputError(
+        f"the server does not {action} on a peer's word; start it with --allow-code, "
+        "or deploy with --external and start that agent yourself"
+    )

@@ -4,6 +4,8 @@ import os
 from pathlib import Path
 from typing import Any
 
+from idroop_rt.plugins import installed_code_params
+
 
 def anchor_paths(data: dict[str, Any], folder: Path) -> dict[str, Any]:
     """Rewrite ``data`` in place. Anything malformed is left for validation to name."""
@@ -19,9 +21,23 @@ def anchor_paths(data: dict[str, Any], folder: Path) -> dict[str, Any]:
     for section in ("inverter", "event"):
         entries = data.get(section)
         for entry in entries if isinstance(entries, list) else []:
-            if isinstance(entry, dict) and isinstance(entry.get("controller"), str):
-                entry["controller"] = anchor_controller(entry["controller"], folder)
+            if isinstance(entry, dict):
+                anchor_law(entry, folder)
     return data
+
+
+def anchor_law(entry: dict[str, Any], folder: Path) -> None:
+    """Rewrite in place an entry's ``controller``, and those of its ``params`` that name a file of code."""
+    if isinstance(entry.get("controller"), str):
+        entry["controller"] = anchor_controller(entry["controller"], folder)
+        if isinstance(entry.get("params"), dict):
+            entry["params"] = anchor_params(entry["controller"], entry["params"], folder)
+
+
+def anchor_params(controller: str, params: dict[str, Any], folder: Path) -> dict[str, Any]:
+    texts = {key: os.fspath(value) for key, value in params.items() if isinstance(value, str | os.PathLike)}
+    files = installed_code_params(controller) if texts else ()
+    return params | {key: absolute(texts[key], folder) for key in files if key in texts}
 
 
 def anchor_controller(name: str, folder: Path) -> str:

@@ -1,0 +1,71 @@
+"""The controller: checks the scenario's mapping, and converts units at each step."""
+
+import os
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from idroop_adapters.fmi.units import INPUT_UNITS, OUTPUT_UNITS, check_unit, from_hz, mw_per
+from idroop_rt.controller import Controller
+from idroop_rt.errors import InputError, blaming, needing_extra
+
+
+class FmuController(Controller):
+    """Each measurement sets the input, advances the FMU by one sample, and is answered with the output."""
+
+    code_params = ("file",)
+
+    def __init__(
+        self,
+        file: str | os.PathLike[str],
+        input: str,
+        output: str,
+        input_unit: str,
+        output_unit: str,
+        parameters: dict[str, Any] | None = None,
+        base_mva: float | None = None,
+    ) -> None:
+        with needing_extra("fmi", "an FMU"):
+            from idroop_adapters.fmi.description import Description
+        try:
+            if not isinstance(file, str | os.PathLike):
+                raise InputError(f"file: must be a path, not {file!r}")
+            if base_mva is not None and (base_mva <= 0 or output_unit != "per unit"):
+                raise InputError("base_mva: must be above 0, and goes only with output_unit = 'per unit'")
+            with blaming("file"):
+                self._description = description = Description(Path(file).absolute())
+            with blaming("input"):
+                self._input = description.signal(input, "input")
+            with blaming("output"):
+                self._output = description.signal(output, "output")
+            with blaming("input_unit"):
+                check_unit(input_unit, INPUT_UNITS, input, *description.unit_of(self._input))
+            with blaming("output_unit"):
+                check_unit(output_unit, OUTPUT_UNITS, output, *description.unit_of(self._output))
+            with blaming("parameters"):
+                self._settings = description.settings({} if parameters is None else parameters, self._input)
+        except InputError as error:
+            raise ValueError(str(error)) from error
+        self._input_unit, self._output_unit, self._base_mva = input_unit, output_unit, base_mva
+        self._cleanup = ExitStack()
+
+    def start(self) -> None:
+        from idroop_adapters.fmi.instance import Instance
+        from idroop_adapters.fmi.unpacking import unpacked
+
+        site = self.site
+        self._mw_per_output = mw_per(self._output_unit, self._base_mva or site.base_mva)
+        at_rest = from_hz(self._input_unit, site.f_nominal_hz, site)
+        with ExitStack() as cleanup:
+            folder = cleanup.enter_context(unpacked(self._description.file))
+            self._instance = Instance(self._description.model, folder, site.sample_s)
+            cleanup.callback(self._instance.close)
+            self._instance.initialise([*self._settings, (self._input, at_rest)])
+            self._cleanup = cleanup.pop_all()
+
+    def update(self, t_s: float, f_hz: float) -> float:
+        measured = from_hz(self._input_unit, f_hz, self.site)
+        return self._mw_per_output * self._instance.step(self._input, measured, self._output)
+
+    def stop(self) -> None:
+        self._cleanup.close()
