@@ -6,7 +6,10 @@ import typer
 
 from idroop_rt.cli import (
     analyze,
+    bridge_pmu,
+    bridge_sunspec,
     compare,
+    conformance,
     ctl,
     doctor,
     inspect,
@@ -41,6 +44,11 @@ _add_panel("Studies", analyze.analyze, rollout.rollout, tune.tune, sweep.sweep, 
 _add_panel("Results", results.export, replay.replay)
 _add_panel("Agents by hand", running.serve, agent, keys.keys)
 app.add_typer(ctl.ctl, name="ctl", rich_help_panel="Agents by hand")
+_add_panel("Test bench", conformance.conformance)
+_bridge = typer.Typer(no_args_is_help=True, help="Present a running grid to other equipment: sunspec, pmu.")
+_bridge.command()(bridge_sunspec.sunspec)
+_bridge.command()(bridge_pmu.pmu)
+app.add_typer(_bridge, name="bridge", rich_help_panel="Test bench")
 
 
 def _show_version(wanted: bool) -> None:

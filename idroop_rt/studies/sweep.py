@@ -16,7 +16,9 @@ import numpy as np
 
 from idroop_rt.assignments import parse_value
 from idroop_rt.errors import InputError
+from idroop_rt.plugins import installed_code_params
 from idroop_rt.results.metrics import TRACE_METRICS
+from idroop_rt.scenario.events import ControlLaw
 from idroop_rt.scenario.schema import Scenario
 from idroop_rt.studies.case import Case, Networks, Summary, plan_case, without_result
 from idroop_rt.studies.cases import Workers, run_cases
@@ -120,7 +122,7 @@ class Sweep:
             "options": (in_process, self._keep_runs),
             "scenario": json.dumps(self._base.to_dict(), sort_keys=True),
             "network": networks.hexdigest(),
-            "controller files": sorted(self._sources.items()),
+            "controller files": (sorted(self._sources.items()), _code_digests(self._base)),
             "version of idroop-rt": version("idroop-rt"),
         }
         return {name: sha256(repr(part).encode()).hexdigest() for name, part in parts.items()}
@@ -213,3 +215,14 @@ def _append(journal: Path, row: Row) -> None:
             file.write(json.dumps(row) + "\n")
     except OSError as error:
         raise InputError(f"cannot write {journal}: {error.strerror}") from error
+
+
+def _code_digests(scenario: Scenario) -> list[str]:
+    """Of the files, such as FMUs, that installed controllers are given to run."""
+    digests = []
+    for law in (*scenario.inverter, *scenario.event):
+        if isinstance(law, ControlLaw) and law.controller:
+            for key in installed_code_params(law.controller):
+                with suppress(OSError):  # its cases are then invalid
+                    digests.append(sha256(Path(str(law.params.get(key))).read_bytes()).hexdigest())
+    return digests
