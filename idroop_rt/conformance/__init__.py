@@ -1,0 +1,1 @@
+"""Checking an agent from outside, over the wire protocol alone."""

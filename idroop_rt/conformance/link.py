@@ -1,0 +1,160 @@
+"""A conversation with one agent, in which any slip is an error and every wait has an end."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from idroop_rt.conformance.command import Command
+from idroop_rt.conformance.settings import Settings
+from idroop_rt.net.router import LONGEST_WAIT_S, Router
+from idroop_rt.protocol import messages
+from idroop_rt.protocol.messages import MOST_SETPOINT_MW, Message, ProtocolError, brief
+from idroop_rt.protocol.seats import Rights
+
+UNKNOWN_KEYS: Message = {"x_text": "ignore me", "x_nested": {"step": -1, "f_hz": [0.5, None, True, b"\xff"]}}
+
+
+class Breach(Exception):
+    """What the agent did wrong. The conversation cannot go on."""
+
+
+class BadSetpoint(Breach):
+    """The answer came, but its power is no finite number."""
+
+
+def whole_as_integer(value: float) -> float:
+    return int(value) if value.is_integer() else value
+
+
+class Link:
+    def __init__(self, router: Router, settings: Settings, command: Command | None) -> None:
+        self.name = ""
+        self.step = 0
+        self.round_trips_s: list[float] = []
+        self._router, self._settings, self._command = router, settings, command
+        self._encode = messages.encoder()
+        self._address: bytes | None = None
+        self._rights = Rights()
+        self._welcome: Message = {}
+        self._closed = False
+        self._end_s = float("inf")
+        router.on_closed = self._note_closed
+
+    def greet(self) -> None:
+        settings, site = self._settings, self._settings.site
+        hello = self._expect("hello", "hello", settings.wait_s)
+        with self._refusing():
+            messages.check_version(hello)
+            bus = messages.read_bus(hello.get("bus"))
+            if bus != site.bus:
+                raise ProtocolError("unknown_bus", f"the hello is for bus {brief(bus)}, but --bus is {site.bus}")
+            if self._rights.buses is not None and bus not in self._rights.buses:
+                raise ProtocolError("forbidden", f"this key is not allowed bus {brief(bus)}")
+        self.name = messages.read_text(hello, "name", 100)
+        self._welcome = {"type": "welcome", **UNKNOWN_KEYS, "protocol": messages.PROTOCOL, "bus": bus}
+        for key in ("sample_s", "f_nominal_hz", "base_mva"):
+            self._welcome[key] = whole_as_integer(getattr(site, key))
+        if slow_start := isinstance(hello.get("features"), list) and "ready" in hello["features"]:
+            self._welcome["features"] = ["ready"]
+        self._send(self._welcome)
+        if slow_start:
+            self._expect("ready", "'ready'", settings.wait_s)
+        self._end_s = time.monotonic() + settings.total_s
+
+    @property
+    def t_s(self) -> float:
+        """The time of the next measurement."""
+        return len(self.round_trips_s) * self._settings.sample_s
+
+    def ask(self, f_hz: float, extras: Message | None = None) -> float:
+        """Send the next measurement, and return the power that answers it. ``extras`` add or replace keys."""
+        step, settings = self.step, self._settings
+        if time.monotonic() > self._end_s:
+            raise Breach(
+                f"the test had only {len(self.round_trips_s)} answers after {settings.total_s:g} s; see --total-s"
+            )
+        measurement = {"type": "measurement", "step": step, "t_s": self.t_s, "f_hz": f_hz}
+        asked_s = time.perf_counter()
+        self._send(measurement | (extras or {}))
+        answer = self._expect("setpoint", f"answer to step {step}", settings.timeout_s)
+        self.round_trips_s.append(time.perf_counter() - asked_s)
+        if type(answer.get("step")) is not int or answer["step"] != step:
+            raise Breach(f"step {step} was answered with 'step' = {brief(answer.get('step'))}")
+        with self._refusing():
+            if answer.get("bus") is not None and messages.read_bus(answer["bus"]) != settings.bus:
+                raise ProtocolError("wrong_bus", f"step {step} was answered for bus {brief(answer['bus'])}")
+        p_mw = answer.get("p_mw")
+        if (type(p_mw) is not float and type(p_mw) is not int) or not abs(p_mw) < MOST_SETPOINT_MW:
+            raise BadSetpoint(f"at step {step}, 'p_mw' must be a finite number of MW, not {brief(p_mw)}")
+        self.step += 1
+        return float(p_mw)
+
+    def say_bye(self) -> None:
+        self._send({"type": "bye", "reason": "the conformance test is over"})
+
+    def see_off(self) -> str:
+        """Say bye, and tell how the agent left."""
+        self.say_bye()
+        command, timeout_s = self._command, self._settings.timeout_s
+        give_up_s = time.monotonic() + timeout_s
+        while time.monotonic() < give_up_s:
+            ending = command.ending() if command else self._ending()
+            if (message := self._receive()) and message["type"] != "bye":
+                raise Breach(f"it sent {brief(message['type'])} after bye")
+            if ending and command and command.status:
+                raise Breach(f"after bye, {ending}")
+            if ending:
+                return ending
+        raise Breach(f"it was still {'running' if command else 'connected'} {timeout_s:g} s after bye")
+
+    def _expect(self, kind: str, what: str, timeout_s: float) -> Message:
+        give_up_s, ending = time.monotonic() + timeout_s, None
+        while True:
+            message = self._receive()
+            if message is None:
+                if ending:  # seen a wait ago, so its last words have been read
+                    raise Breach(f"no {what}: {ending}")
+                ending = self._ending()
+            elif message["type"] == kind:
+                return message
+            elif message["type"] == "bye":
+                raise Breach(f"no {what}: it said bye ({messages.read_text(message, 'reason')})")
+            elif message["type"] == "hello":
+                self._send(self._welcome)
+            elif message["type"] != "ready" or not self._welcome:
+                raise Breach(f"no {what}: it sent {brief(message['type'])} instead")
+            if time.monotonic() > give_up_s:
+                raise Breach(f"no {what} within {timeout_s:g} s")
+
+    def _receive(self) -> Message | None:
+        received = self._router.receive(LONGEST_WAIT_S)
+        if received is None:
+            return None
+        address, frame, rights = received
+        if self._address is None:
+            self._address, self._rights = address, rights
+        if address != self._address or rights is not self._rights:
+            refusal = ProtocolError("bus_taken", "another agent is being tested")
+            self._router.send(address, self._encode(refusal.as_message()))
+            return None
+        with self._refusing():
+            return messages.decode(frame)
+
+    def _ending(self) -> str | None:
+        self._router.notice_closed_connections()
+        return (self._command and self._command.ending()) or ("its connection closed" if self._closed else None)
+
+    def _note_closed(self, address: bytes) -> None:
+        self._closed |= address == self._address
+
+    def _send(self, message: Message) -> None:
+        if self._address is not None:
+            self._router.send(self._address, self._encode(message))
+
+    @contextmanager
+    def _refusing(self) -> Iterator[None]:
+        try:
+            yield
+        except ProtocolError as error:
+            self._send(error.as_message())
+            raise Breach(str(error)) from None
