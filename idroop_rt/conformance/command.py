@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from idroop_rt.buses import Bus
 from idroop_rt.errors import InputError
-from idroop_rt.runtime.launcher import GRACE_S, AgentProcess, _describe_exit, _reap, _signal
+from idroop_rt.runtime.launcher import GRACE_S, AgentProcess, describe_exit, reap, signal_group
 
 _POLL_S = 0.01
 _STANDARD_ERROR = 2
@@ -33,8 +33,8 @@ class Command:
     def ending(self) -> str | None:
         """How the process ended, if it has."""
         if self.status is None:
-            self.status = _reap(self._process)
-        return None if self.status is None else _describe_exit(self.status)
+            self.status = reap(self._process)
+        return None if self.status is None else describe_exit(self.status)
 
     def stop(self) -> None:
         try:
@@ -43,7 +43,7 @@ class Command:
             self._end_with("SIGKILL")
 
     def _end_with(self, signal_name: str) -> None:
-        _signal(self._process, signal_name)
+        signal_group(self._process, signal_name)
         give_up_s = time.monotonic() + GRACE_S
         while self.ending() is None and time.monotonic() < give_up_s:
             time.sleep(_POLL_S)

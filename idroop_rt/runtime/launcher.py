@@ -75,12 +75,12 @@ class Launcher:
             self.set_frozen(process, False)  # a stopped process can read no goodbye
 
     def kill(self, process: AgentProcess) -> None:
-        self._tasks.put(lambda: _signal(process, "SIGKILL"))
+        self._tasks.put(lambda: signal_group(process, "SIGKILL"))
 
     def set_frozen(self, process: AgentProcess, frozen: bool) -> bool:
         if os.name != "posix":
             return False
-        self._tasks.put(lambda: _signal(process, "SIGSTOP" if frozen else "SIGCONT"))
+        self._tasks.put(lambda: signal_group(process, "SIGSTOP" if frozen else "SIGCONT"))
         return True
 
     def close(self) -> None:
@@ -126,23 +126,23 @@ class Launcher:
 
     def _tend(self, process: AgentProcess) -> None:
         assert process.popen is not None and process.popen.stdin is not None
-        status, now_s = _reap(process), time.monotonic()
+        status, now_s = reap(process), time.monotonic()
         if status is not None:
             self._running.remove(process)
             with suppress(OSError):
                 process.popen.stdin.close()
-            self.exits.append((process, _describe_exit(status)))
+            self.exits.append((process, describe_exit(status)))
         elif process.kill_at_s is not None:
             if now_s >= process.kill_at_s:
-                _signal(process, "SIGKILL")
+                signal_group(process, "SIGKILL")
         elif process.terminate_at_s is not None and now_s >= process.terminate_at_s:
-            _signal(process, "SIGTERM")
+            signal_group(process, "SIGTERM")
             process.kill_at_s = now_s + _TERM_TO_KILL_S
         elif self._closing:
             self.stop(process, GRACE_S)
 
 
-def _reap(process: AgentProcess) -> int | None:
+def reap(process: AgentProcess) -> int | None:
     """Its exit status, if it has ended. Whatever its controller started is ended with it."""
     assert process.popen is not None
     if hasattr(os, "waitid"):
@@ -150,11 +150,11 @@ def _reap(process: AgentProcess) -> int | None:
             # Not reaped yet, so that the id of its group cannot have gone to another process.
             if os.waitid(os.P_PID, process.popen.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT) is None:
                 return None
-            _signal(process, "SIGKILL")
+            signal_group(process, "SIGKILL")
     return process.popen.poll()
 
 
-def _signal(process: AgentProcess, name: str) -> None:
+def signal_group(process: AgentProcess, name: str) -> None:
     if process.popen is None or process.popen.returncode is not None:
         return
     with suppress(OSError):
@@ -164,7 +164,7 @@ def _signal(process: AgentProcess, name: str) -> None:
             os.killpg(process.popen.pid, getattr(signal, name))
 
 
-def _describe_exit(status: int) -> str:
+def describe_exit(status: int) -> str:
     if status < 0:
         return f"its process was ended by signal {-status} ({signal.strsignal(-status)})"
     return f"its process exited with status {status}"
