@@ -1,0 +1,55 @@
+"""What the HELICS and mosaik adapters share: checking their settings, and the power that peers send."""
+
+import logging
+import reprlib
+from collections.abc import Iterable
+from numbers import Real
+
+from idroop_rt.buses import Bus, bus_label
+from idroop_rt.errors import InputError
+from idroop_rt.plan import Plan, make_plan
+from idroop_rt.scenario.fields import MOST_POWER_MW
+from idroop_rt.scenario.load import ScenarioSource, load_scenario
+from idroop_rt.scenario.schema import require_grid
+
+LOGGER = logging.getLogger("idroop_rt.federation")
+MOST_WAIT_S = 86_400.0
+
+
+def plan_with_grid(source: ScenarioSource) -> Plan:
+    """Lets an adapter refuse bad input before a run folder is made."""
+    scenario = load_scenario(source)
+    require_grid(scenario)
+    return make_plan(scenario)
+
+
+def known_bus(plan: Plan, bus: Bus) -> Bus:
+    label = bus_label(bus)
+    plan.network.node(label)
+    return label
+
+
+def check_wait(name: str, wait_s: object) -> None:
+    if not isinstance(wait_s, int | float) or not 0 < wait_s <= MOST_WAIT_S:
+        raise InputError(f"{name} must be more than 0 and at most {MOST_WAIT_S:g} seconds, not {wait_s!r}")
+
+
+class Injections:
+    """The peers' power at each bus. A faulty peer's is zero, with one warning for each bus and kind of fault."""
+
+    def __init__(self) -> None:
+        self._warned: set[tuple[Bus, str]] = set()
+
+    def total_mw(self, bus: Bus, t_s: float, values: Iterable[object]) -> float:
+        return self._checked(bus, t_s, sum(self._checked(bus, t_s, value) for value in values))
+
+    def _checked(self, bus: Bus, t_s: float, value: object) -> float:
+        if isinstance(value, Real) and not isinstance(value, bool) and -MOST_POWER_MW <= value <= MOST_POWER_MW:  # type: ignore[operator]
+            return float(value)
+        return self.drop(bus, t_s, "bad", f"sent {reprlib.repr(value)}, not a power within ±{MOST_POWER_MW:g} MW")
+
+    def drop(self, bus: Bus, t_s: float, kind: str, fault: str) -> float:
+        if (bus, kind) not in self._warned:
+            self._warned.add((bus, kind))
+            LOGGER.warning("t = %g s: the peer at bus %s %s; its injection is 0 until it recovers", t_s, bus, fault)
+        return 0.0
