@@ -17,6 +17,7 @@ WORKS = {
         works.realtime_10ms,
         works.realtime_2ms,
         works.realtime_1ms,
+        works.dashboard,
         works.pegase,
         works.ac_trip,
         works.in_process,

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -47,6 +48,17 @@ def output_of(command, **environment):
 def ours(scenario, *flags):
     with run_command(scenario, *flags) as (command, _):
         return json.loads(output_of(command))
+
+
+def ours_in_a_browser(scenario):
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright, run_command(scenario, "--dashboard") as (command, _):
+        quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+        page = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=quiet).new_page()
+        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as server:
+            page.goto(next(line for line in server.stderr if line.startswith("dashboard: ")).split()[1])
+            return json.loads(server.communicate(timeout=900)[0])
 
 
 def peer(name, scenario, **settings):

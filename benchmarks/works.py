@@ -4,7 +4,7 @@ import json
 import sys
 from functools import partial
 
-from benchmarks.contenders import ours, output_of, paper_case, peer
+from benchmarks.contenders import ours, ours_in_a_browser, output_of, paper_case, peer
 from benchmarks.rounds import interleave, missed_percent, rates, ratios, require_same_values, spread
 
 
@@ -63,6 +63,20 @@ def realtime_2ms(rounds):
 
 def realtime_1ms(rounds):
     return _realtime(0.001, 60, rounds)
+
+
+def dashboard(rounds):
+    """The browser is on the same machine, and takes its share of the cores."""
+    case = paper_case(10, 1500, clock="realtime")
+    contenders = {
+        "no dashboard": partial(ours, case),
+        "dashboard": partial(ours, case, "--dashboard"),
+        "dashboard in Chromium": partial(ours_in_a_browser, case),
+    }
+    results = interleave(contenders, rounds)
+    require_same_values(results, 1e-3)
+    for name, runs in results.items():
+        yield f"10 ms for 15 s, {name}, % missed", spread(missed_percent(runs))
 
 
 def pegase(rounds):

@@ -9,15 +9,16 @@ _BINS = 1100  # up to an hour
 
 
 class Histogram:
-    __slots__ = ("_counts", "_longest_s")
+    __slots__ = ("_counts", "last_s", "longest_s")
 
     def __init__(self) -> None:
         self._counts = [0] * _BINS
-        self._longest_s = 0.0
+        self.last_s = self.longest_s = 0.0
 
     def add(self, duration_s: float) -> None:
-        if duration_s > self._longest_s:
-            self._longest_s = duration_s
+        self.last_s = duration_s
+        if duration_s > self.longest_s:
+            self.longest_s = duration_s
         index = int(log(duration_s / _SHORTEST_S) * _BINS_PER_E) if duration_s > _SHORTEST_S else 0
         self._counts[index if index < _BINS else -1] += 1
 
@@ -26,7 +27,7 @@ class Histogram:
         total = cls()
         for part in parts:
             total._counts = [ours + theirs for ours, theirs in zip(total._counts, part._counts, strict=True)]
-            total._longest_s = max(total._longest_s, part._longest_s)
+            total.longest_s = max(total.longest_s, part.longest_s)
         return total
 
     def percentile_ms(self, percent: float) -> float | None:
@@ -37,8 +38,8 @@ class Histogram:
         for index, count in enumerate(self._counts[:-1]):
             remaining -= count
             if remaining <= 0:
-                return min(_edge_s(index + 1), self._longest_s) * 1e3
-        return self._longest_s * 1e3
+                return min(_edge_s(index + 1), self.longest_s) * 1e3
+        return self.longest_s * 1e3
 
     def figures(self, name: str) -> dict[str, float | None]:
         labels = {"p50": 50, "p99": 99, "max": 100}

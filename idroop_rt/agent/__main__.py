@@ -12,7 +12,7 @@ import threading
 
 from idroop_rt.agent.session import run_session
 from idroop_rt.errors import IdroopError
-from idroop_rt.net.dealer import ClientKey, Target
+from idroop_rt.net.dealer import Target
 from idroop_rt.protocol.agent import Assignment
 from idroop_rt.text import plain
 
@@ -47,8 +47,7 @@ def main() -> int:
     orders = json.loads(line)
     sys.path += [folder for folder in orders["sys_path"] if folder not in sys.path]
     assignments = [Assignment(**fields) for fields in orders["assignments"]]
-    key = orders["target"].pop("key")
-    target = Target(**orders["target"], key=ClientKey(**key) if key else None)
+    target = Target.from_dict(orders["target"])
     try:
         endings = run_session(target, assignments, wait_s=0, on_welcome=gc.freeze)
     except IdroopError as error:

@@ -11,11 +11,13 @@ from idroop_rt.cli import (
     compare,
     conformance,
     ctl,
+    dashboard,
     doctor,
     inspect,
     keys,
     paper,
     replay,
+    report,
     results,
     rollout,
     running,
@@ -41,8 +43,8 @@ def _add_panel(title: str, *commands: Callable[..., None]) -> None:
 
 _add_panel("Run", running.run, scenarios.scenarios, inspect.inspect, doctor.doctor)
 _add_panel("Studies", analyze.analyze, rollout.rollout, tune.tune, sweep.sweep, compare.compare, paper.paper)
-_add_panel("Results", results.export, replay.replay)
-_add_panel("Agents by hand", running.serve, agent, keys.keys)
+_add_panel("Results", report.report, results.export, replay.replay)
+_add_panel("Agents by hand", running.serve, agent, dashboard.dashboard, keys.keys)
 app.add_typer(ctl.ctl, name="ctl", rich_help_panel="Agents by hand")
 _add_panel("Test bench", conformance.conformance)
 _bridge = typer.Typer(no_args_is_help=True, help="Present a running grid to other equipment: sunspec, pmu.")

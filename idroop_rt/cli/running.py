@@ -1,5 +1,6 @@
 """``run`` and ``serve``."""
 
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -28,6 +29,10 @@ if TYPE_CHECKING:
 _BIND_HELP = "Where the server listens: tcp://127.0.0.1:PORT (* for a free one) or ipc://PATH."
 ServerKey = Annotated[Path | None, typer.Option(metavar="FILE", help="The server's key: admit only the keys it lists.")]
 AllowCode = Annotated[bool, typer.Option("--allow-code", help="Let ctl deploy any file.py:Class or module:Class.")]
+Dashboard = Annotated[bool, typer.Option("--dashboard", help="Serve a live page on this machine.")]
+DashboardPort = Annotated[
+    int | None, typer.Option(min=1, max=65_535, metavar="PORT", help="Serve it on this port, not on a free one.")
+]
 Figure = Annotated[bool, typer.Option(help="Save figure.png in the run folder.")]
 
 
@@ -43,6 +48,8 @@ def run(
     key: ServerKey = None,
     insecure: Insecure = False,
     allow_code: AllowCode = False,
+    dashboard: Dashboard = False,
+    dashboard_port: DashboardPort = None,
     overwrite: Overwrite = False,
     figure: Figure = True,
     json: Json = False,
@@ -65,6 +72,7 @@ def run(
         figure,
         json,
         junit,
+        dashboard_port or (0 if dashboard else None),
         overwrite=overwrite,
         in_process=in_process,
         access=Access(bind, key, insecure, allow_code, scheduler),
@@ -89,6 +97,8 @@ def serve(
     key: ServerKey = None,
     insecure: Insecure = False,
     allow_code: AllowCode = False,
+    dashboard: Dashboard = False,
+    dashboard_port: DashboardPort = None,
     overwrite: Overwrite = False,
     figure: Figure = True,
     json: Json = False,
@@ -101,18 +111,37 @@ def serve(
     with prints_to_stderr():
         plan = make_plan(read_scenario(scenario, set_), launching=False)
     access = Access(bind, key, insecure, allow_code)
-    _execute(plan, out, figure, json, junit, overwrite=overwrite, launch=False, access=access)
+    port = dashboard_port or (0 if dashboard else None)
+    _execute(plan, out, figure, json, junit, port, overwrite=overwrite, launch=False, access=access)
 
 
-def _execute(plan: "Plan", out: Path | None, figure: bool, as_json: bool, junit: Path | None, **options: Any) -> None:
+def _execute(
+    plan: "Plan",
+    out: Path | None,
+    figure: bool,
+    as_json: bool,
+    junit: Path | None,
+    dashboard_port: int | None,
+    **options: Any,
+) -> None:
+    from idroop_rt.dashboard.child import dashboard_beside
+    from idroop_rt.dashboard.serving import listen
+    from idroop_rt.protocol.seats import Rights
     from idroop_rt.runtime.session import Options, Session
 
     check_destination(junit, "--junit", (".xml",))
+    if dashboard_port is not None:
+        if options.get("in_process"):
+            raise InputError("an in-process run has no socket for a dashboard to watch; leave out --in-process")
+        listen(dashboard_port).close()  # so that a port in use, or a missing extra, is bad input
     progress = ProgressLine()
-    with output_folder(out, plan.scenario.name) as folder, prints_to_stderr():
+    with output_folder(out, plan.scenario.name) as folder, prints_to_stderr(), ExitStack() as beside:
         session = Session(plan, Options(out=folder, on_progress=partial(show_progress, progress), **options))
         if session.station:
             say(f"listening on {session.station.url}; recording to {folder}")
+            if dashboard_port is not None:
+                operator = session.station.target(Rights(frozenset(), operator=True))
+                beside.enter_context(dashboard_beside(operator, dashboard_port, say))
         result = session.run()
     progress.clear()
     conclude(result, folder, figure=figure, as_json=as_json, junit=junit)

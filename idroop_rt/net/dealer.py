@@ -1,7 +1,7 @@
 """A client's socket: one connection to a server, and word of its loss."""
 
-from dataclasses import dataclass, field
-from typing import Self
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import zmq
 
@@ -40,6 +40,11 @@ class Target:
     timeout_s: float = 5.0
     key: ClientKey | None = None
     insecure: bool = False
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> "Target":
+        """The reverse of ``dataclasses.asdict``."""
+        return replace(cls(**fields), key=ClientKey(**fields["key"]) if fields["key"] else None)
 
 
 class Dealer:

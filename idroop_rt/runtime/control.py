@@ -80,7 +80,9 @@ class Control:
             "mean_hz": sum(engine.machine_hz) / len(engine.machine_hz),
             "missed_steps": self._fleet.missed_steps,
             "agents": [
-                self._fleet.describe(slot) | {"f_hz": f_hz, "p_mw": plant.applied_mw[slot]}
+                self._fleet.describe(slot)
+                | self._fleet.latest_round_trips(slot)
+                | {"f_hz": f_hz, "p_mw": plant.applied_mw[slot]}
                 for slot, f_hz in enumerate(inverter_hz)
             ],
         }

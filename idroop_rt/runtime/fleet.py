@@ -263,6 +263,11 @@ class Fleet:
             **{key: getattr(stats, key) for key in ("missed", "late", "lost", "failures", "restarts")},
         }
 
+    def latest_round_trips(self, slot: int) -> dict[str, float | None]:
+        """Percentiles take too long to compute within a step."""
+        times = self._links.stats[slot].round_trips
+        return {"round_trip_last_ms": times.last_s * 1e3 or None, "round_trip_max_ms": times.longest_s * 1e3 or None}
+
     def figures(self) -> dict[str, Any]:
         """The fleet's part of the summary."""
         self._read_reports(failures_only=True)

@@ -55,6 +55,7 @@ class Session:
         self.station: Station | None = None
         self.stop_reason: str | None = None
         self.clock_slips = 0
+        self._policy = Policy.of(plan.scenario)
         self._parts = ExitStack()
         self._first_step_s = self._last_step_s = 0.0
         self._closing = False
@@ -93,7 +94,7 @@ class Session:
         run = self.plan.scenario.run
         if run.clock == "lockstep":
             return LockstepClock(), None
-        awake_s = 0.0 if self.plan.scenario.agents.placement == "free" else AWAKE_BEFORE_TICK_S
+        awake_s = 0.0 if self._policy.placement == "free" else AWAKE_BEFORE_TICK_S
         clock = RealTimeClock(
             run.step_s / run.speed, run.catch_up_s, idle_until=idle_until, on_slip=self._on_slip, awake_s=awake_s
         )
@@ -116,7 +117,7 @@ class Session:
             self._parts.callback(agents.close)
         else:
             self._refuse_unreachable_classes()
-            self.station = Station(options.access, Policy.of(plan.scenario), self._check_stop, self._parts)
+            self.station = Station(options.access, self._policy, self._check_stop, self._parts)
             agents = self.station.agents
         return Fleet(plan, self.plant, agents, self.log, all_external=not options.launch), agents.idle_until
 
@@ -206,10 +207,9 @@ class Session:
     def _placed(self) -> AbstractContextManager[object]:
         if self.station is None:
             return nullcontext()
-        scenario = self.plan.scenario
         placement = Placement(
-            scenario.agents.placement,
-            scenario.run.clock == "lockstep",
+            self._policy.placement,
+            self._policy.lockstep,
             lambda: (self.engine.steps, self.source.missed_steps),
             self.station.agents.local_pids,
         )

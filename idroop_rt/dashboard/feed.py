@@ -1,0 +1,96 @@
+"""Following a server on background threads, and keeping the recent past for the page."""
+
+import threading
+from collections import deque
+from contextlib import closing, suppress
+from itertools import count, islice
+from typing import Any
+
+from idroop_rt.dashboard.diagram import diagram
+from idroop_rt.errors import IdroopError, RunError
+from idroop_rt.net.commands import send_command
+from idroop_rt.net.dealer import Target
+from idroop_rt.net.watching import watch
+from idroop_rt.plugins import installed_code_params, registered
+
+SAMPLE_EVERY_S = 0.04
+STATUS_EVERY_S = 0.5
+MOST_SAMPLES = 750
+MOST_EVENTS = 200
+MOST_BUSES_WATCHED = 300
+
+
+class Feed:
+    """``phase`` is "connecting", "live", "ended" or "lost". Samples and events share one numbering."""
+
+    def __init__(self, target: Target, wait_s: float) -> None:
+        self.target = target
+        self.setup: dict[str, Any] | None = None
+        self.phase, self.reason = "connecting", ""
+        self.over = threading.Event()
+        self._wait_s = wait_s
+        self._status: dict[str, Any] | None = None
+        self._samples: deque[tuple[int, Any]] = deque(maxlen=MOST_SAMPLES)
+        self._events: deque[tuple[int, Any]] = deque(maxlen=MOST_EVENTS)
+        self._numbers = count(1)
+        self._lock = threading.Lock()
+        threading.Thread(target=self._follow, name="feed", daemon=True).start()
+
+    def since(self, seen: int) -> dict[str, Any]:
+        with self._lock:
+            samples, events = ([item for item in kept if item[0] > seen] for kept in (self._samples, self._events))
+            return {
+                "phase": self.phase,
+                "reason": self.reason,
+                "seen": max((number for number, _ in samples + events), default=seen),
+                "samples": [sample for _, sample in samples],
+                "events": [event for _, event in events],
+                "status": self._status,
+            }
+
+    def _follow(self) -> None:
+        try:
+            self._stream(self._first_look())
+        except IdroopError as error:
+            self.phase, self.reason = "lost", str(error)
+        finally:
+            self.over.set()
+
+    def _first_look(self) -> dict[str, Any]:
+        """The network's size decides how much of it can be watched."""
+        with closing(watch(self.target, "generators", 1e6, network=True, wait_s=self._wait_s)) as stream:
+            first = next(filter(None, stream))
+        if "network" not in first:
+            raise RunError("the dashboard needs an operator's key")
+        return first
+
+    def _stream(self, first: dict[str, Any]) -> None:
+        network, status = first["network"], send_command(self.target, "status")
+        by_interest = [*(agent["bus"] for agent in status["agents"]), *network["machine_buses"], *network["buses"]]
+        buses = list(islice(dict.fromkeys(by_interest), MOST_BUSES_WATCHED))
+        drawing = diagram(network)
+        for message in filter(None, watch(self.target, buses, SAMPLE_EVERY_S * first["speed"], wait_s=self._wait_s)):
+            with self._lock:
+                if message["type"] == "watching":
+                    controllers = [
+                        name for name in sorted(registered("controllers")) if not installed_code_params(name)
+                    ]
+                    self.setup = message | {"diagram": drawing, "controllers": controllers, "kept": MOST_SAMPLES}
+                    self.phase, self._status = "live", status
+                    threading.Thread(target=self._ask_status, name="status", daemon=True).start()
+                elif message["type"] == "state":
+                    sample = [message["t_s"], _rounded(message["f_hz"]), _rounded(message["p_mw"])]
+                    self._samples.append((next(self._numbers), sample))
+                elif message["type"] == "event":
+                    self._events.append((next(self._numbers), message["event"]))
+                elif message["type"] == "bye":
+                    self.phase, self.reason = "ended", message["reason"]
+
+    def _ask_status(self) -> None:
+        while not self.over.wait(STATUS_EVERY_S):
+            with suppress(IdroopError):  # the stream tells of a lost server
+                self._status = send_command(self.target, "status")
+
+
+def _rounded(values: list[float | None]) -> list[float | None]:
+    return [None if value is None or not abs(value) < 1e15 else round(value, 5) for value in values]

@@ -1,0 +1,49 @@
+import { describeEvent } from "./shared.js";
+
+// Okabe and Ito's palette, which stays distinct with every common kind of colour blindness.
+const COLOURS = ["#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000"];
+const MOST_LINES = 14;
+const MOST_MARKS = 12;
+const FREQUENCY = 1, POWER = 2; // places in a sample, after its time
+
+// Plotly reads a few HTML tags in its labels.
+const literal = (text) => String(text).replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+
+export function drawPlots(element, setup, samples, events, agents, chosen) {
+  const x = samples.map((sample) => sample[0]);
+  const machines = setup.diagram.buses.filter((one) => one.machine).map((one) => one.bus);
+  const buses = [...new Set([...agents.keys(), ...machines])].filter((bus) => setup.buses.includes(bus));
+  const traces = [];
+  for (const [place, yaxis] of [[FREQUENCY, "y"], [POWER, "y2"]]) {
+    const line = (name, y, look) => traces.push({ x, y, yaxis, name, legendgroup: name, showlegend: place === FREQUENCY, mode: "lines", ...look });
+    const ofBus = (bus, look) => {
+      const column = setup.buses.indexOf(bus);
+      line(literal(bus), samples.map((sample) => sample[place][column]), { line: look });
+    };
+    if (buses.length <= MOST_LINES) {
+      buses.forEach((bus, index) => ofBus(bus, { color: COLOURS[index % 7], dash: index < 7 ? "solid" : "dash", width: bus === chosen ? 2.5 : 1.2 }));
+      continue;
+    }
+    const extreme = (pick) => samples.map((sample) => pick(...sample[place].filter((value) => value !== null)));
+    line("all buses", extreme(Math.min), { line: { color: COLOURS[5], width: 1 }, showlegend: false });
+    line("all buses", extreme(Math.max), { line: { color: COLOURS[5], width: 1 }, fill: "tonexty" });
+    if (setup.buses.includes(chosen)) ofBus(chosen, { color: COLOURS[3], width: 2 });
+  }
+  const marked = events.filter((event) => (event.origin || event.kind === "agent_failed") && event.t_s >= x[0]).slice(-MOST_MARKS);
+  const axis = (text, more) => ({ title: { text }, automargin: true, zeroline: false, ...more });
+  const layout = {
+    margin: { l: 10, r: 10, t: 10, b: 10 },
+    font: { family: "system-ui, sans-serif", size: 11 },
+    uirevision: "kept",
+    legend: { orientation: "h", y: 1, yanchor: "bottom", tracegroupgap: 0 },
+    xaxis: axis("Time (s)", { anchor: "y2" }),
+    yaxis: axis("Frequency (Hz)", { domain: [0.53, 1], tickformat: ".3f" }),
+    yaxis2: axis("Power (MW)", { domain: [0, 0.47] }),
+    shapes: marked.map(({ t_s }) => ({ type: "line", x0: t_s, x1: t_s, yref: "paper", y0: 0, y1: 1, line: { color: "#777", width: 1, dash: "dot" } })),
+    annotations: marked.map((event) => ({
+      x: event.t_s, yref: "paper", y: 1, yanchor: "top", xanchor: "left", textangle: -90, showarrow: false,
+      text: literal(describeEvent(event).slice(0, 32)), font: { size: 9, color: "#555" },
+    })),
+  };
+  return Plotly.react(element, traces, layout, { displayModeBar: false, responsive: true });
+}

@@ -1,0 +1,16 @@
+// Names come from files and agents, so they only ever reach the page as text.
+
+export const byId = (id) => document.getElementById(id);
+
+export const fixed = (value, digits) => (typeof value === "number" ? value.toFixed(digits) : "–");
+
+export const isTroubled = (agent) => Boolean(agent) && !["running", "idle"].includes(agent.health);
+
+/** A bus's controller without its file or module, or "" if it has none. */
+export const controllerOf = (agent) => (!agent || agent.health === "idle" ? "" : agent.controller.split(":").pop());
+
+export function describeEvent(event) {
+  const place = event.buses ? event.buses.join("–") : event.bus;
+  const what = event.controller?.split(":").pop() ?? (event.p_mw === undefined ? event.reason : `${event.p_mw} MW`);
+  return `${event.kind.replaceAll("_", " ")}${place === undefined ? "" : ` at ${place}`}${what ? `: ${what}` : ""}`;
+}
