@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from idroop_rt.figures.style import line_style, literal, new_figure
+from idroop_rt.figures.style import line_style, literal, new_figure, shortened
 from idroop_rt.studies.comparison import outcome, read_curves
 from idroop_rt.studies.folder import StudyFolder
 
@@ -37,7 +37,8 @@ def comparison_figure(folder: StudyFolder) -> Figure:
         panel.set_ylabel(("Deviation (Hz)" if mixed else "Frequency (Hz)") if is_frequency else "Power (MW)")
     panels[-1].set_xlabel("Time (s)")
     labels = [
-        literal(_shortened(row["name"]) + ("" if outcome(row) == "completed" else f" ({outcome(row)})")) for row in rows
+        literal(shortened(row["name"], _LONGEST_NAME) + ("" if outcome(row) == "completed" else f" ({outcome(row)})"))
+        for row in rows
     ]
     lines = [Line2D([], [], **line_style(index)) for index in range(len(rows))]
     columns = max(1, min(4, 90 // (max(map(len, labels)) + 6)))
@@ -45,8 +46,3 @@ def comparison_figure(folder: StudyFolder) -> Figure:
     for text, label in zip(legend.get_texts(), labels, strict=True):  # a legend may drop a label that starts with _
         text.set_text(label)
     return figure
-
-
-def _shortened(name: str) -> str:
-    half = _LONGEST_NAME // 2
-    return name if len(name) <= _LONGEST_NAME else f"{name[:half]}…{name[-half:]}"

@@ -4,13 +4,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from idroop_rt.figures.style import line_style, literal, new_figure
+from idroop_rt.figures.style import line_style, literal, new_figure, shortened
 from idroop_rt.results.result import Result, trace_of
 from idroop_rt.results.thinning import thinned
 from idroop_rt.results.trace import FREQUENCY, POWER
 
 _MOST_IN_LEGEND = 14
 _MOST_EVENT_MARKS = 50
+_LONGEST_BUS_NAME = 16
+_LONGEST_SCENARIO_NAME = 40
 AXIS_LABELS = {FREQUENCY: "Frequency (Hz)", POWER: "Inverter power (MW)"}
 
 
@@ -24,7 +26,9 @@ def run_figure(result: Result) -> Figure:
             panel.axvline(t_s, color="0.6", linewidth=0.7, linestyle=":", zorder=0)
     panels[-1].set_xlabel("Time (s)")
     summary = result.summary
-    figure.suptitle(literal(f"{summary['scenario']}: {result.status}{', degraded' if summary['degraded'] else ''}"))
+    outcome = result.status + ", degraded" * bool(summary["degraded"])
+    outcome += ", check failed" * any(not check["passed"] for check in summary["checks"])
+    figure.suptitle(literal(f"{shortened(summary['scenario'], _LONGEST_SCENARIO_NAME)}: {outcome}"), wrap=True)
     add_bus_legend(figure, styles)
     return figure
 
@@ -43,4 +47,5 @@ def plot_buses(panel: Axes, result: Result, prefix: str, styles: dict[str, int])
 def add_bus_legend(figure: Figure, styles: dict[str, int]) -> None:
     if 0 < len(styles) <= _MOST_IN_LEGEND:
         lines = [Line2D([], [], **line_style(index)) for index in styles.values()]
-        figure.legend(lines, map(literal, styles), title="Bus", loc="outside right center", frameon=False)
+        labels = [literal(shortened(bus, _LONGEST_BUS_NAME)) for bus in styles]
+        figure.legend(lines, labels, title="Bus", loc="outside right center", frameon=False)

@@ -12,6 +12,7 @@ from idroop_rt.text import plain
 # Okabe and Ito's palette, which stays distinct with every common kind of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
 _DASHES = ("-", "--", ":", "-.")
+DPI = 130
 
 
 def line_style(index: int) -> dict[str, Any]:
@@ -36,6 +37,11 @@ def literal(text: object) -> str:
     return plain(text).replace("$", r"\$")
 
 
+def shortened(name: str, longest: int) -> str:
+    half = longest // 2
+    return name if len(name) <= longest else f"{name[:half]}…{name[-half:]}"
+
+
 def save_figure(figure: Figure, path: Path) -> None:
     with replacing(path) as file:
-        figure.savefig(file, format=path.suffix.removeprefix(".") or "png", dpi=130)
+        figure.savefig(file, format=path.suffix.removeprefix(".") or "png", dpi=DPI)

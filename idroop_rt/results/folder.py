@@ -24,6 +24,8 @@ _OWN_FILES = (
     "endpoint",
     "reserve",
     "figure.*",
+    "figure-timing.png",
+    "figure-timing.pdf",
     "report.html",
 )
 _RESERVE_BYTES = 2**17

@@ -1,0 +1,85 @@
+"""What a report is made of. Every string is plain text."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from matplotlib.figure import Figure
+
+from idroop_rt.text import plain
+
+MOST_ROWS = 500
+MOST_CHARACTERS = 2000
+
+Row = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    level: Literal["clean", "warning", "failed"]
+    headline: str
+    reasons: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Table:
+    headings: Sequence[str]
+    rows: Sequence[Sequence[object]]
+    marked: Sequence[bool] = ()
+    """For each row, whether something is amiss in it."""
+
+
+@dataclass(frozen=True)
+class Plot:
+    stem: str
+    """Of the file that it is saved as, which must be one that the folder owns."""
+    figure: Figure
+    caption: str
+    narrows: bool = False
+    """Whether it can be drawn again for a phone. Otherwise it scrolls sideways there."""
+
+
+@dataclass(frozen=True)
+class Section:
+    key: str
+    title: str
+    notes: Sequence[str] = ()
+    table: Table | None = None
+    plots: Sequence[Plot] = ()
+    listing: str = ""
+
+
+@dataclass(frozen=True)
+class Report:
+    title: str
+    subtitle: str
+    verdict: Verdict
+    sections: list[Section] = field(default_factory=list)
+
+
+def shown(value: object, most_characters: int = MOST_CHARACTERS) -> str:
+    if value is None:
+        return "–"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    text = f"{value:.7g}" if isinstance(value, float) else str(value)
+    cut = len(text) - most_characters
+    return plain(text[:most_characters], keep_lines=True) + (f"… ({cut:,} more characters were cut)" if cut > 0 else "")
+
+
+def table_section(
+    key: str,
+    title: str,
+    rows: Sequence[Row],
+    columns: Mapping[str, str],
+    amiss: Sequence[bool],
+    notes: Sequence[str] = (),
+) -> Section:
+    """``columns`` maps keys to headings; an empty column is left out. If rows are cut, those amiss are kept first."""
+    kept = sorted(sorted(range(len(rows)), key=lambda index: not amiss[index])[:MOST_ROWS])
+    if len(kept) < len(rows):
+        notes = [*notes, f"{len(kept)} of {len(rows):,} rows are shown, chosen first from those with something amiss."]
+    filled = [name for name in columns if any(rows[index].get(name) is not None for index in kept)]
+    cells = [[rows[index].get(name) for name in filled] for index in kept]
+    table = Table([columns[name] for name in filled], cells, [amiss[index] for index in kept])
+    return Section(key, title, notes, table if rows else None)

@@ -1,0 +1,171 @@
+"""The report of a rollout, a screen, a comparison, a sweep or the paper's study."""
+
+import json
+from collections.abc import Iterator
+
+from idroop_rt.errors import InputError
+from idroop_rt.figures.comparison import comparison_figure
+from idroop_rt.figures.paper import PAPER_FIGURES
+from idroop_rt.figures.rollout import draw_rollout, draw_screen
+from idroop_rt.figures.sweep import draw_sweep
+from idroop_rt.report.content import Plot, Report, Row, Section, Verdict, table_section
+from idroop_rt.results.folder import RunFolder
+from idroop_rt.studies.folder import StudyFolder
+
+# For each kind: its title, and what its rows are.
+_KINDS = {
+    "rollout": ("Rollout", "stages"),
+    "screen": ("Screen", "subsets"),
+    "compare": ("Comparison", "runs"),
+    "sweep": ("Sweep", "cases"),
+    "paper": ("The paper's study", "runs"),
+}
+_MOST_REASONS = 5
+_NAMING = ("name", "order", "stage", "bus", "buses", "controller")
+_METRICS = {
+    "nadir_hz": "nadir (Hz)",
+    "rocof_hz_per_s": "RoCoF (Hz/s)",
+    "rocof_window_s": "RoCoF window (s)",
+    "settling_s": "settling time (s)",
+    "peak_p_mw": "peak power (MW)",
+    "final_hz": "final frequency (Hz)",
+    "zenith_hz": "zenith (Hz)",
+    "variance_hz2": "variance (Hz²)",
+    "delay_margin_s": "delay margin (s)",
+}
+_PAPER_CAPTIONS = {
+    "frequency": "The machines' frequencies after the step, under each controller.",
+    "power": "The inverters' powers after the step, under each controller.",
+    "h2": "The squared H2 norm over iDroop's gains.",
+    "noise": "The machines' frequencies under noise.",
+}
+_SETTINGS = ("scenario", "method", "metric", "buses", "orders", "worst", "vary", "seeds", "checks")
+
+
+def study_report(folder: StudyFolder) -> Report:
+    study = folder.read()
+    if study["kind"] not in _KINDS:
+        raise InputError(f"{folder.study_file}: there is no report for a study of kind '{study['kind']}'")
+    (title, noun), rows = _KINDS[study["kind"]], study["rows"]
+    rows = [row | {"degraded": _degradation(folder, study["kind"], row)} for row in rows]
+    sections = []
+    if claims := study.get("claims"):
+        columns = {"holds": "Holds", "claim": "Claim", "result": "Result"}
+        sections.append(table_section("claims", "Claims", claims, columns, [not one["holds"] for one in claims]))
+    if checks := study.get("checks"):
+        columns = {"metric": "Metric", "min": "At least", "max": "At most"}
+        sections.append(table_section("checks", "Checks", checks, columns, [False] * len(checks)))
+    if rows:
+        amiss = [not row["ok"] or bool(row["degraded"]) for row in rows]
+        notes = [*study.get("notes", []), *_rocof_window(folder, study)]
+        if left_out := study.get("left_out"):
+            notes.append(f"The predictions leave out: {'; '.join(left_out)}.")
+        sections.append(Section("plots", "Plots", plots=list(_plots(folder, study))))
+        sections.append(table_section("rows", noun.capitalize(), rows, _columns(study, rows), amiss, notes))
+    settings = "\n".join(f"{key} = {json.dumps(study[key], ensure_ascii=False)}" for key in _SETTINGS if key in study)
+    if settings:
+        sections.append(Section("settings", "Settings", listing=settings))
+    sections += _scenarios(folder, study)
+    name = f"{title} of {study['scenario']}" if "scenario" in study else title
+    how = ", predicted and not run" if study["kind"] == "screen" else ""
+    return Report(name, f"{len(rows):,} {noun}{how}", _verdict(study, rows, noun), sections)
+
+
+def _own_runs(folder: StudyFolder, kind: str, row: Row) -> list[RunFolder]:
+    """Those of a row's runs that the study's folder holds. A name in the row never leads out of it."""
+    if kind == "rollout":
+        names = [f"{row['case']}{part}" for part in ("", "-step", "-noise")]
+    else:
+        names = [str(row.get("folder", row.get("case", ""))).removeprefix("cases/")]
+    runs = (RunFolder(folder.case_folder(name)) for name in names if name.replace("-", "").replace("_", "").isalnum())
+    return [run for run in runs if run.summary_file.is_file()]
+
+
+def _degradation(folder: StudyFolder, kind: str, row: Row) -> str | None:
+    if "degraded" in row:
+        return row["degraded"] and str(row["degraded"])
+    found = [text for run in _own_runs(folder, kind, row) for text in run.read_summary()["degraded"]]
+    found = found or [f"{key}: {row[key]}" for key in ("missed_steps", "agent_failures", "clock_slips") if row.get(key)]
+    return "; ".join(dict.fromkeys(found)) or None
+
+
+def _rocof_window(folder: StudyFolder, study: Row) -> list[str]:
+    if "rocof_window_s" in study["rows"][0]:
+        return []
+    runs = _own_runs(folder, study["kind"], study["rows"][0]) if study["kind"] == "rollout" else []
+    window_s = runs[0].read_summary()["rocof_window_s"] if runs else None
+    if window_s:
+        return [f"RoCoF is over a window of {window_s:g} s."]
+    return ["RoCoF is over the scenario's metrics.rocof_window_s, which this folder does not record."]
+
+
+def _verdict(study: Row, rows: list[Row], noun: str) -> Verdict:
+    failed, degraded = [row for row in rows if not row["ok"]], [row for row in rows if row["degraded"]]
+    doubted = [claim["claim"] for claim in study.get("claims", []) if not claim["holds"]]
+    words = [] if study["finished"] else ["UNFINISHED"]
+    words += [
+        f"{len(some):,} of {len(rows):,} {noun} {word}"
+        for some, word in ((failed, "FAILED"), (degraded, "DEGRADED"))
+        if some
+    ]
+    if doubted:
+        words.append(f"{len(doubted)} of {len(study['claims'])} claims do NOT hold")
+    reasons = [f"{_name(row)}: {_failure(row)}" for row in failed]
+    reasons += [f"{_name(row)}: {row['degraded']}" for row in degraded] + doubted
+    if len(reasons) > _MOST_REASONS:
+        reasons[_MOST_REASONS:] = [f"and {len(reasons) - _MOST_REASONS:,} more"]
+    if not study["finished"]:
+        reasons.insert(0, "the study is still going, or was stopped")
+    if failed or not study["finished"]:
+        return Verdict("failed", ", ".join(words), reasons)
+    if words:
+        return Verdict("warning", ", ".join(words), reasons)
+    outcome = "are predicted to pass" if study["kind"] == "screen" else "completed, and no check failed"
+    return Verdict("clean", f"All {len(rows):,} {noun} {outcome}")
+
+
+def _name(row: Row) -> str:
+    keys = [key for key in _NAMING[1:-1] if row.get(key) not in (None, "")] or ["case"]
+    return str(row["name"]) if "name" in row else ", ".join(f"{key} {row[key]}" for key in keys)
+
+
+def _failure(row: Row) -> str:
+    return str(row.get("failure") or row.get("reason") or f"failed the check of {row.get('failed_checks')}")
+
+
+def _columns(study: Row, rows: list[Row]) -> dict[str, str]:
+    """What names a row comes first, then its outcome, then each prediction beside its measurement."""
+    keys = dict.fromkeys(key for row in rows for key in row)
+    naming = ("case", *study["vary"], "seed") if study["kind"] == "sweep" else _NAMING
+    columns = {key: key for key in (*naming, "ok", "status")}
+    for metric, label in _METRICS.items():
+        measured = f"measured {label}" if f"predicted_{metric}" in keys else label
+        columns |= {f"predicted_{metric}": f"predicted {label}", metric: measured}
+    columns |= {f"noisy_{metric}": f"{label} with noise" for metric, label in _METRICS.items()}
+    return columns | {key: key for key in keys if key not in columns}
+
+
+def _plots(folder: StudyFolder, study: dict[str, object]) -> Iterator[Plot]:
+    match study["kind"]:
+        case "rollout":
+            yield Plot("figure", draw_rollout(study), "Each stage, predicted and measured.")
+        case "screen":
+            yield Plot("figure", draw_screen(study), "Each subset's prediction, by the number of buses changed.")
+        case "compare":
+            yield Plot("figure", comparison_figure(folder), "The runs, overlaid.")
+        case "sweep":
+            yield Plot("figure", draw_sweep(study), "The metrics against the first varied key.")
+        case "paper" if "h2_squared" in study:
+            for name, draw in PAPER_FIGURES.items():
+                yield Plot(f"figure-{name}", draw(folder), _PAPER_CAPTIONS[name])
+
+
+def _scenarios(folder: StudyFolder, study: Row) -> list[Section]:
+    """A rollout's last stage is its target. A sweep's cases differ only as its settings say."""
+    rows = {"rollout": study["rows"][-1:], "sweep": study["rows"][:1]}.get(study["kind"], study["rows"])
+    listing = "\n".join(
+        f"# {_name(row)}\n{run.scenario_file.read_text(encoding='utf-8', errors='replace')}"
+        for row in rows
+        for run in _own_runs(folder, study["kind"], row)[:1]
+    )
+    return [Section("scenario", "Scenario", listing=listing)] if listing else []

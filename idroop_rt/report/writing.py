@@ -1,0 +1,90 @@
+"""From a folder to its report.html, and its figures as files."""
+
+import os
+import sys
+from base64 import b64encode
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from importlib.metadata import version
+from io import BytesIO
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from idroop_rt.errors import InputError
+from idroop_rt.figures.style import DPI, save_figure
+from idroop_rt.files import replacing
+from idroop_rt.report.content import Report, Verdict, shown
+from idroop_rt.report.run import run_report
+from idroop_rt.report.study import study_report
+from idroop_rt.results.folder import RunFolder
+from idroop_rt.results.result import open_run
+from idroop_rt.studies.folder import StudyFolder
+
+MOST_LISTED_CHARACTERS = 200_000
+_PHONE_WIDTH_IN = 4.6
+
+
+def write_report(folder: Path, formats: Sequence[str] = (), *, allow_code: bool = False) -> tuple[Verdict, list[Path]]:
+    """Return the verdict and the files written, the page first."""
+    with nullcontext() if allow_code else _no_imports_from_here():
+        try:
+            report = _read(folder, allow_code)
+            page = _render(report)
+        except (LookupError, TypeError, ValueError, AttributeError, OSError) as error:
+            raise InputError(
+                f"{folder} is damaged or was edited ({type(error).__name__}: {error}); use an untouched copy"
+            ) from error
+        plots = [plot for section in report.sections for plot in section.plots]
+        figures = {folder / f"{plot.stem}.{ending}": plot.figure for plot in plots for ending in formats}
+        files = [folder / "report.html", *figures]
+        for path in files:
+            if path.is_symlink() or (path.exists() and not path.is_file()):  # a link could lead to any file of ours
+                raise InputError(f"{path} is a link, or not an ordinary file; remove it")
+        with replacing(files[0]) as file:
+            file.write(page.encode())
+        for path, figure in figures.items():
+            save_figure(figure, path)
+    return report.verdict, files
+
+
+@contextmanager
+def _no_imports_from_here() -> Iterator[None]:
+    """Finding any controller puts the working folder on the path, where a library's optional import would look."""
+    here = str(Path.cwd())
+    sys.path_importer_cache[here] = None
+    try:
+        yield
+    finally:
+        sys.path_importer_cache.pop(here, None)
+
+
+def _read(folder: Path, allow_code: bool) -> Report:
+    if os.path.isfile(StudyFolder(folder).study_file):  # noqa: PTH113 (never raises)
+        return study_report(StudyFolder(folder))
+    if os.path.isfile(RunFolder(folder).summary_file):  # noqa: PTH113
+        return run_report(open_run(folder), allow_code=allow_code)
+    raise InputError(f"{folder} has no summary.json and no study.json; name the folder of a run or of a study")
+
+
+def _render(report: Report) -> str:
+    environment = Environment(
+        loader=PackageLoader("idroop_rt.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"shown": shown, "image": _image}
+    return environment.get_template("page.html").render(
+        report=report, version=version("idroop-rt"), phone_width=_PHONE_WIDTH_IN, most_listed=MOST_LISTED_CHARACTERS
+    )
+
+
+def _image(figure: Figure, width_in: float | None = None) -> str:
+    content, usual_in = BytesIO(), figure.get_figwidth()
+    figure.set_figwidth(width_in or usual_in)
+    figure.savefig(content, format="png", dpi=DPI, metadata={"Software": None})
+    figure.set_figwidth(usual_in)
+    return f"data:image/png;base64,{b64encode(content.getvalue()).decode()}"
