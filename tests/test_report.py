@@ -174,3 +174,16 @@ def test_the_command_and_its_refusals():
     edit("run/summary.json", checks=3)
     with pytest.raises(InputError, match="damaged"):
         write_report(Path("run"))
+
+
+def test_an_optional_import_finds_nothing_in_the_working_folder(monkeypatch):
+    def draw_after_an_optional_import(result):
+        with pytest.raises(ImportError):
+            import planted  # noqa: F401
+        raise InputError("far enough")
+
+    run(scenario(buses=[30]))
+    Path("planted.py").touch()
+    monkeypatch.setattr("idroop_rt.report.run.run_figure", draw_after_an_optional_import)
+    with pytest.raises(InputError, match="far enough"):
+        write_report(Path("run"))

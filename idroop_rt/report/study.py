@@ -39,7 +39,7 @@ _PAPER_CAPTIONS = {
     "h2": "The squared H2 norm over iDroop's gains.",
     "noise": "The machines' frequencies under noise.",
 }
-_SETTINGS = ("scenario", "method", "metric", "buses", "orders", "worst", "vary", "seeds", "checks")
+_SETTINGS = ("scenario", "method", "metric", "buses", "orders", "worst", "vary", "seeds")
 
 
 def study_report(folder: StudyFolder) -> Report:
@@ -162,7 +162,8 @@ def _plots(folder: StudyFolder, study: dict[str, object]) -> Iterator[Plot]:
 
 def _scenarios(folder: StudyFolder, study: Row) -> list[Section]:
     """A rollout's last stage is its target. A sweep's cases differ only as its settings say."""
-    rows = {"rollout": study["rows"][-1:], "sweep": study["rows"][:1]}.get(study["kind"], study["rows"])
+    chosen = {"rollout": slice(-1, None), "sweep": slice(1)}.get(study["kind"], slice(None))
+    rows = study["rows"][chosen]
     listing = "\n".join(
         f"# {_name(row)}\n{run.scenario_file.read_text(encoding='utf-8', errors='replace')}"
         for row in rows
