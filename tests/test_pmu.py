@@ -2,6 +2,7 @@
 
 import re
 import select
+import signal
 import socket
 import struct
 import subprocess
@@ -18,6 +19,7 @@ from idroop_adapters.pmu.frames import Kind, Stream, take_command
 from idroop_adapters.pmu.listener import Listener
 from idroop_adapters.pmu.sampling import Sampler
 from idroop_rt import InputError, Simulation
+from idroop_rt.cli.bridge_pmu import pmu
 from idroop_rt.runtime import observers
 from support import PAPER_STEP, require_program, scenario, wait_until
 
@@ -180,11 +182,27 @@ def test_a_command_may_come_a_byte_at_a_time():
     assert [received.append(byte) or take_command(received) for byte in command(5)] == [None] * 17 + [(7, 5)]
 
 
+def test_listening_beyond_loopback_is_refused():
+    with pytest.raises(InputError, match="no authentication; pass --insecure"):
+        pmu("tcp://127.0.0.1:1", listen="0.0.0.0:0")
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_stop_signal_interrupts_even_a_background_job(number, monkeypatch):
+    monkeypatch.setattr("idroop_adapters.pmu.bridge.watch", lambda *_, **__: signal.raise_signal(number))
+    before = signal.signal(number, signal.SIG_IGN if number == signal.SIGINT else lambda *_: None)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            pmu("tcp://127.0.0.1:1", listen="0")
+    finally:
+        signal.signal(number, before)
+
+
 def test_bad_and_deaf_readers_are_closed_and_the_rest_lose_nothing():
     said, frame = [], bytes(range(256)) * 32
     with closing(Listener("127.0.0.1", 0, 7, said.append)) as listener, ExitStack() as parts:
         port = int(listener.address.rpartition(":")[2])
-        with pytest.raises(InputError, match="change --listen"):
+        with pytest.raises(InputError, match="choose another"):
             Listener("127.0.0.1", port, 7, said.append)
 
         def until(condition):

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from idroop_rt.cli.bridge_sunspec import permitted_address
+from idroop_adapters.bridging import permitted_address
+from idroop_rt.cli.bridge_sunspec import sunspec
 from idroop_rt.controller import Site
 from idroop_rt.errors import InputError
 from idroop_rt.net.commands import send_command
@@ -126,6 +127,22 @@ def test_reversion_follows_simulated_time(bench):
     assert device.step(1e6, 60.0) == 5
 
 
+def test_a_whole_model_may_be_written_back(bench):
+    device, port, _ = bench()
+    client = scan(port)
+    controls = client.models[704][0]
+    write(controls, WSetEna=1, WSet=1e6, WSetRvrtTms=5)
+    controls.read()
+    assert [device.step(t_s, 60.0) for t_s in (0.0, 2.0)] == [1, 1]  # so the WSetRvrtRem that was read is stale
+    controls.WSet.cvalue = 3e6
+    client.write(controls.model_addr, controls.get_mb())
+    assert device.step(6.0, 60.0) == 3
+    controls.WSet.cvalue, controls.VarSetEna.value = 4e6, 1
+    with pytest.raises(Exception, match="exception: 2"):
+        client.write(controls.model_addr, controls.get_mb())
+    assert device.step(6.0, 60.0) == 3
+
+
 def test_refusals_carry_their_exception_and_change_nothing(bench):
     from pymodbus.client import ModbusTcpClient
 
@@ -175,9 +192,9 @@ def test_bad_bytes_and_dead_clients_lock_nobody_out(bench):
 def test_listening_is_guarded(bench):
     from idroop_adapters.sunspec.modbus import Listener
 
-    assert permitted_address("5020", insecure=False) == ("127.0.0.1", 5020)
+    assert permitted_address("5020", False, "", "") == ("127.0.0.1", 5020)
     with pytest.raises(InputError, match="no authentication"):
-        permitted_address("0.0.0.0:5020", insecure=False)
+        sunspec("tcp://127.0.0.1:1", "30", listen="0.0.0.0:0")
     with pytest.raises(InputError, match="choose another"):
         Listener("127.0.0.1", bench()[1], print)
 

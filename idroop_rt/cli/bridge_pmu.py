@@ -30,18 +30,20 @@ def pmu(
     insecure: Insecure = False,
 ) -> None:
     """Stream the buses' frequency, RoCoF and angle as IEEE C37.118.2 over TCP. It has no effect on the run."""
+    from idroop_adapters.bridging import interruptible, permitted_address
     from idroop_adapters.pmu.bridge import run_bridge
-    from idroop_rt.net.endpoints import listen_address
 
     words = bus or ["generators"]
     buses: str | list[Bus] = words[0] if words in (["generators"], ["all"]) else [bus_label(word) for word in words]
-    run_bridge(
-        server_target(connect, key, insecure),
-        listen_address(listen),
-        buses,
-        frames_per_s=rate,
-        floats=form is Format.FLOAT,
-        idcode=idcode,
-        on_ready=lambda address: print(f"listening on {address}", flush=True),
-        say=say,
-    )
+    place = permitted_address(listen, insecure, "C37.118", "read this grid")
+    with interruptible():
+        run_bridge(
+            server_target(connect, key, insecure),
+            place,
+            buses,
+            frames_per_s=rate,
+            floats=form is Format.FLOAT,
+            idcode=idcode,
+            on_ready=lambda address: print(f"listening on {address}", flush=True),
+            say=say,
+        )

@@ -1,6 +1,5 @@
 """``bridge sunspec``: one bus's inverter as a SunSpec Modbus TCP device."""
 
-import signal
 from pathlib import Path
 from typing import Annotated
 
@@ -9,7 +8,6 @@ import typer
 from idroop_rt.buses import bus_label
 from idroop_rt.cli.options import Connect, Insecure, server_target
 from idroop_rt.cli.terminal import say
-from idroop_rt.errors import InputError
 
 
 def sunspec(
@@ -23,25 +21,15 @@ def sunspec(
     insecure: Insecure = False,
 ) -> None:
     """Present a bus's inverter as a SunSpec Modbus TCP device, for an outside controller to drive."""
+    from idroop_adapters.bridging import interruptible, permitted_address
     from idroop_adapters.sunspec.bridge import run_bridge
     from idroop_adapters.sunspec.modbus import Listener
     from idroop_rt.net.endpoints import require_protection
 
+    place = permitted_address(listen, insecure, "Modbus", "steer this inverter")
     target, label = server_target(connect, key, insecure), bus_label(bus)
     require_protection(target.url, protected=key is not None or insecure)
-    listener = Listener(*permitted_address(listen, insecure), say)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the server gets a goodbye
-    print(f"listening on {listener.address}", flush=True)
-    run_bridge(target, label, listener, wait_s, say)
-
-
-def permitted_address(listen: str, insecure: bool) -> tuple[str, int]:
-    from idroop_rt.net.endpoints import is_local, listen_address
-
-    host, port = listen_address(listen)
-    if not insecure and not is_local(f"tcp://{host}:{port}"):
-        raise InputError(
-            f"--listen {listen} reaches beyond this machine, and Modbus has no authentication; "
-            "pass --insecure to accept that anyone on the network can steer this inverter"
-        )
-    return host, port
+    listener = Listener(*place, say)
+    with interruptible():
+        print(f"listening on {listener.address}", flush=True)
+        run_bridge(target, label, listener, wait_s, say)

@@ -11,7 +11,6 @@ from idroop_adapters.pmu.sampling import Sampler
 from idroop_rt.buses import Bus
 from idroop_rt.errors import InputError, RunError
 from idroop_rt.net.dealer import Target
-from idroop_rt.net.endpoints import is_local
 from idroop_rt.net.watching import watch
 from idroop_rt.protocol.messages import Message, read_text
 
@@ -65,8 +64,6 @@ def run_bridge(
     """Serve until the run ends. ``on_ready`` is given the address once readers are answered."""
     with ExitStack() as parts:
         listener = parts.enter_context(closing(Listener(*listen, idcode, say)))
-        if not is_local(f"tcp://{listener.address}"):
-            say(f"C37.118 has no authentication: anyone who can reach {listener.address} can read this grid")
         for every_s in (1 / frames_per_s, 0.0):
             messages = parts.enter_context(closing(watch(target, buses, every_s, angles=True)))
             watching = next(filter(None, messages))

@@ -6,8 +6,8 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from idroop_adapters.bridging import address_text, listening_socket
 from idroop_adapters.pmu.frames import BadFrame, Command, take_command
-from idroop_rt.errors import InputError
 
 MOST_READERS = 32
 MOST_UNSENT_BYTES = 2**20
@@ -26,19 +26,11 @@ class _Reader:
     unsent: bytearray = field(default_factory=bytearray)
 
 
-def _address(place: tuple[str, int]) -> str:
-    return f"[{place[0]}]:{place[1]}" if ":" in place[0] else f"{place[0]}:{place[1]}"
-
-
 class Listener:
     def __init__(self, host: str, port: int, idcode: int, say: Callable[[str], None]) -> None:
-        try:
-            self._socket = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
-        except (OSError, TypeError) as error:  # a host that cannot be encoded is a TypeError
-            reason = getattr(error, "strerror", None) or error
-            raise InputError(f"cannot listen on {_address((host, port))}: {reason}; change --listen") from None
+        self._socket = listening_socket(host, port)
         self._socket.setblocking(False)
-        self.address = _address(self._socket.getsockname())
+        self.address = address_text(self._socket.getsockname())
         self._idcode, self._say, self._notes = idcode, say, 0
         self._readers: list[_Reader] = []
         self._selector = selectors.DefaultSelector()
@@ -77,7 +69,7 @@ class Listener:
             connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SYSTEM_BUFFER_BYTES)
         except OSError:  # it has gone already
             return
-        reader = _Reader(connection, _address(place))
+        reader = _Reader(connection, address_text(place))
         self._readers.append(reader)
         self._selector.register(connection, selectors.EVENT_READ, reader)
         if len(self._readers) > MOST_READERS:

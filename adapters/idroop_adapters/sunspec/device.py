@@ -52,7 +52,8 @@ class Device:
         registers.set(701, Alrm=0, Hz_SF=_HZ_SF, W_SF=self._w_sf)
         registers.set(704, **_SETTINGS, WSetRvrtRem=0, WSet_SF=_WSET_SF, WSetPct_SF=_PERCENT_SF)
         writable = [registers.points[1, "DA"], *(registers.points[704, name] for name in _SETTINGS)]
-        self._writable = {point.address: point for point in writable}
+        self._writable = {point.address for point in writable}
+        self._points = {point.address: point for point in registers.points.values()}
 
     def step(self, t_s: float, f_hz: float) -> float:
         """Take a measurement, and return the setpoint in MW."""
@@ -79,22 +80,34 @@ class Device:
 
     def write(self, address: int, data: bytes) -> None:
         """Apply all of it, or raise Refusal and apply none."""
-        values = {point.name: _checked(point, part) for point, part in self._split(address, data)}
-        if values.keys() <= _SETTINGS.keys():
-            with self._lock:
+        with self._lock:
+            values = {point.name: _checked(point, part) for point, part in self._split(address, data)}
+            if values.keys() <= _SETTINGS.keys():
                 self._registers.set(704, **values)
                 self._settle()
                 self._restart_timer()
 
-    def _split(self, address: int, data: bytes) -> list[tuple[Point, bytes]]:
-        parts = []
+    def _split(self, start: int, data: bytes) -> list[tuple[Point, bytes]]:
+        """The writable points. A client may write back a block that it has read, so others may come unchanged."""
+        parts, address = [], start
         while data:
-            point = self._writable.get(address)
+            point = self._points.get(address)
             if point is None or len(data) < 2 * point.size:
                 raise Refusal(ILLEGAL_ADDRESS, self._why_unwritable(address))
-            parts.append((point, data[: 2 * point.size]))
-            address, data = address + point.size, data[2 * point.size :]
+            part, data = data[: 2 * point.size], data[2 * point.size :]
+            if address in self._writable:
+                parts.append((point, part))
+            elif not self._is_as_read(point, part):
+                raise Refusal(ILLEGAL_ADDRESS, self._why_unwritable(address))
+            address += point.size
+        if not parts:
+            raise Refusal(ILLEGAL_ADDRESS, self._why_unwritable(start))
         return parts
+
+    def _is_as_read(self, point: Point, data: bytes) -> bool:
+        if point.name == "WSetRvrtRem":  # it may have counted down since
+            return int.from_bytes(data) <= self._registers.get(704, "WSetRvrtTms")
+        return data == self._registers.read(point.address, point.size)
 
     def _why_unwritable(self, address: int) -> str:
         for point in self._registers.points.values():

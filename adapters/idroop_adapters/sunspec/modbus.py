@@ -11,7 +11,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Protocol
 
-from idroop_rt.errors import InputError
+from idroop_adapters.bridging import address_text, listening_socket
 
 UNIT = 1
 MOST_CLIENTS = 16
@@ -57,14 +57,9 @@ class Listener:
     """Binds at once. Clients wait until ``serve`` is called."""
 
     def __init__(self, host: str, port: int, say: Callable[[str], None]) -> None:
-        shown = f"[{host}]" if ":" in host else host
-        try:
-            self._socket = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
-        except (OSError, TypeError) as error:
-            reason = str(getattr(error, "strerror", error)).partition(" (while")[0]
-            raise InputError(f"--listen {shown}:{port}: {reason}; choose another, or port 0 for a free one") from None
+        self._socket = listening_socket(host, port)
         self._socket.settimeout(_POLL_S)
-        self.address = f"{shown}:{self._socket.getsockname()[1]}"
+        self.address = address_text(self._socket.getsockname())
         self._say = say
         self._quiet_until_s = 0.0
         self._heard_s: dict[socket.socket, float] = {}
