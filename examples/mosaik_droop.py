@@ -9,6 +9,8 @@ from math import tau
 import mosaik
 import mosaik_api_v3
 
+import idroop_rt
+
 STEP_S = 0.01
 MW_PER_HZ = tau * 100 / 15  # r = 15 rad/s per unit, on 100 MVA
 
@@ -46,3 +48,6 @@ if __name__ == "__main__":
     if len(sys.argv) != 3:
         raise SystemExit(__doc__)
     simulate({"python": "__main__:Droop"}, scenario=sys.argv[1], out=sys.argv[2])
+    result = idroop_rt.open_run(sys.argv[2])
+    if result.summary["degraded"] or not result.ok:
+        raise SystemExit(f"not a clean run: {result.status}, {result.summary['degraded'] or 'see summary.json'}")

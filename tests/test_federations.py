@@ -15,7 +15,7 @@ import psutil
 import pytest
 
 import idroop_rt
-from idroop_adapters.helics import run_federate
+from idroop_adapters.helics import _conclude, run_federate
 from support import PAPER_STEP, require, scenario, write_scenario
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -67,6 +67,7 @@ def assert_same_as_our_droop(result, lag_steps):
     droop = {"buses": [30], "controller": "droop", "delay_s": 0.01 * lag_steps}
     ours = idroop_rt.run(CASE | {"inverter": [*CASE["inverter"], droop]}, in_process=True).trace()
     assert result.ok, result.summary["reason"]
+    assert not result.summary["degraded"]
     theirs = result.trace().rename(columns={"input_mw_30": "p_mw_30"})
     assert ours["p_mw_30"].max() > 0.5
     np.testing.assert_allclose(theirs[ours.columns], ours, rtol=0, atol=1e-9)
@@ -77,7 +78,7 @@ def federation(helics_droop, peer, **options):
     thread = threading.Thread(target=peer, args=(port,), daemon=True)
     thread.start()
     try:
-        return run_federate(CASE, broker=f"127.0.0.1:{port}", buses=[30], in_process=True, **options)
+        return run_federate(CASE, broker=f"127.0.0.1:{port}", in_process=True, **{"buses": [30]} | options)
     finally:
         thread.join(30)
         broker.disconnect()
@@ -95,7 +96,7 @@ def test_a_federate_at_the_grids_own_times_lags_one_step(helics_droop):
     assert_same_as_our_droop(federation(helics_droop, lambda port: helics_droop.droop(port, 0)), 1)
 
 
-def test_helics_converts_units_and_zeroes_bad_or_stale_power(helics_droop, caplog):
+def test_helics_converts_units_and_zeroes_bad_or_stale_power(helics_droop, caplog, capsys):
     seen = {}
 
     def peer(port):
@@ -112,6 +113,30 @@ def test_helics_converts_units_and_zeroes_bad_or_stale_power(helics_droop, caplo
     assert seen == {"units": "Hz", "hosts": {"127.0.0.1"}}
     assert "bus 30 sent nan" in caplog.text
     assert "t = 0.07 s: the peer at bus 30 has sent nothing" in caplog.text
+    assert _conclude(idroop_rt.open_run(result.path)) == 1
+    printed = capsys.readouterr()
+    assert "completed, DEGRADED" in printed.out
+    assert printed.err.count("degraded: injection zeroed at bus 30") == 2
+
+
+def test_a_peer_that_never_publishes_degrades_the_run_but_a_watched_bus_does_not(helics_droop):
+    result = federation(helics_droop, lambda port: helics_droop.join(port)[0].disconnect(), buses=[30, 32], hold_s=0.02)
+    (fault,) = result.summary["degraded"]
+    assert "bus 30, first at t = 0.03 s" in fault
+
+
+def test_two_publications_to_one_bus_fail_the_run(helics_droop, monkeypatch):
+    helics, add_target = helics_droop.helics, helics_droop.helics.helicsPublicationAddTarget
+    register = helics.helicsFederateRegisterTypePublication
+
+    def register_two(federate, name, *rest):
+        add_target(register(federate, "second", *rest), "grid/p_mw_30")
+        return register(federate, name, *rest)
+
+    monkeypatch.setattr(helics, "helicsFederateRegisterTypePublication", register_two)
+    result = federation(helics_droop, lambda port: helics_droop.join(port)[0].disconnect())
+    assert result.status == "failed"
+    assert "2 publications target grid/p_mw_30" in result.summary["reason"]
 
 
 def test_a_killed_federate_ends_the_run_and_its_results_are_kept(helics_droop, spawn):
@@ -153,6 +178,8 @@ def test_mosaik_zeroes_bad_power(mosaik_droop, monkeypatch, caplog):
     mosaik_droop.simulate({"python": "mosaik_droop:Droop"}, scenario=CASE, out="out", in_process=True)
     assert injected_mw(idroop_rt.open_run("out")) == [2] + [0] * 6 + [3] * 23
     assert caplog.text.count("the peer at bus 30 sent") == 1
+    (fault,) = idroop_rt.open_run("out").summary["degraded"]
+    assert "bus 30, first at t = 0.01 s: the peer sent nan" in fault
 
 
 @pytest.mark.parametrize("fault", ["dies", "hangs"])

@@ -8,12 +8,15 @@ from numbers import Real
 from idroop_rt.buses import Bus, bus_label
 from idroop_rt.errors import InputError
 from idroop_rt.plan import Plan, make_plan
+from idroop_rt.results.folder import RunFolder
+from idroop_rt.results.result import Result
 from idroop_rt.scenario.fields import MOST_POWER_MW
 from idroop_rt.scenario.load import ScenarioSource, load_scenario
 from idroop_rt.scenario.schema import require_grid
 
 LOGGER = logging.getLogger("idroop_rt.federation")
 MOST_WAIT_S = 86_400.0
+ZEROED = "injection zeroed"
 
 
 def plan_with_grid(source: ScenarioSource) -> Plan:
@@ -38,7 +41,7 @@ class Injections:
     """The peers' power at each bus. A faulty peer's is zero, with one warning for each bus and kind of fault."""
 
     def __init__(self) -> None:
-        self._warned: set[tuple[Bus, str]] = set()
+        self._faults: dict[tuple[Bus, str], str] = {}
 
     def total_mw(self, bus: Bus, t_s: float, values: Iterable[object]) -> float:
         return self._checked(bus, t_s, sum(self._checked(bus, t_s, value) for value in values))
@@ -49,7 +52,14 @@ class Injections:
         return self.drop(bus, t_s, "bad", f"sent {reprlib.repr(value)}, not a power within ±{MOST_POWER_MW:g} MW")
 
     def drop(self, bus: Bus, t_s: float, kind: str, fault: str) -> float:
-        if (bus, kind) not in self._warned:
-            self._warned.add((bus, kind))
+        if (bus, kind) not in self._faults:
+            self._faults[bus, kind] = f"{ZEROED} at bus {bus}, first at t = {t_s:g} s: the peer {fault}"
             LOGGER.warning("t = %g s: the peer at bus %s %s; its injection is 0 until it recovers", t_s, bus, fault)
         return 0.0
+
+    def record_faults(self, result: Result) -> Result:
+        """Mark a closed run as degraded by them, on disk too. It may be called again."""
+        if news := [fault for fault in self._faults.values() if fault not in result.summary["degraded"]]:
+            result.summary["degraded"] += news
+            RunFolder(result.path).write_closing(result.summary)
+        return result

@@ -5,7 +5,6 @@ import logging
 import os
 import queue
 import re
-import signal
 import sys
 import threading
 from collections.abc import Callable, Iterable
@@ -14,9 +13,11 @@ from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
-from idroop_adapters.federation import Injections, check_wait, known_bus, plan_with_grid
+from idroop_adapters.bridging import interruptible
+from idroop_adapters.federation import ZEROED, Injections, check_wait, known_bus, plan_with_grid
 from idroop_rt import IdroopError, InputError, Result, RunError, Simulation
 from idroop_rt.buses import Bus
+from idroop_rt.cli import terminal
 from idroop_rt.errors import needing_extra, suggest
 from idroop_rt.plan import Plan
 from idroop_rt.scenario.load import ScenarioSource
@@ -58,15 +59,19 @@ def run_federate(
         raise InputError("name at least one bus to share with the federation")
     with closing(_Federate()) as federate:
         simulation = Simulation(plan.scenario, out=out, in_process=in_process, overwrite=overwrite)
-        with suppress(RunError), simulation:
-            federate.within(
-                join_timeout_s,
-                f"joining the {core} broker at {broker} (it must be running, and every federate must join)",
-                federate.join,
-                *(name, core, link, simulation.f_hz(labels)),
-            )
-            _step_to_the_end(simulation, plan, federate, labels, hold_s, timeout_s)
-        return simulation.close()
+        injections = Injections()
+        try:
+            with suppress(RunError), simulation:
+                federate.within(
+                    join_timeout_s,
+                    f"joining the {core} broker at {broker} (it must be running, and every federate must join)",
+                    federate.join,
+                    *(name, core, link, simulation.f_hz(labels)),
+                )
+                _step_to_the_end(simulation, plan, federate, injections, labels, hold_s, timeout_s)
+        finally:
+            result = injections.record_faults(simulation.close())
+        return result
 
 
 def _core_settings(broker: str, core: str, interface: str) -> str:
@@ -81,10 +86,16 @@ def _core_settings(broker: str, core: str, interface: str) -> str:
 
 
 def _step_to_the_end(
-    simulation: Simulation, plan: Plan, federate: "_Federate", buses: list[Bus], hold_s: float, timeout_s: float
+    simulation: Simulation,
+    plan: Plan,
+    federate: "_Federate",
+    injections: Injections,
+    buses: list[Bus],
+    hold_s: float,
+    timeout_s: float,
 ) -> None:
-    injections, inject_mw = Injections(), dict.fromkeys(buses, 0.0)
-    heard_step: dict[Bus, int] = {}
+    inject_mw = dict.fromkeys(buses, 0.0)
+    heard_step = dict.fromkeys(federate.driven_buses, 0)
     for step in range(plan.step_count):
         t_s = simulation.t_s
         doing = f"waiting for the other federates at t = {t_s:g} s (one may have died or hung)"
@@ -108,6 +119,8 @@ class _Federate:
         self._handle: Any = None
         self._outputs: dict[Bus, Any] = {}
         self._inputs: dict[Bus, Any] = {}
+        self.driven_buses: list[Bus] = []
+        """Those whose input has a publication. The others are only watched."""
         self._waiting = False
         self._calls: queue.SimpleQueue[Callable[[], object] | None] = queue.SimpleQueue()
         self._answers: queue.SimpleQueue[object] = queue.SimpleQueue()
@@ -150,10 +163,15 @@ class _Federate:
         for bus in f_hz:
             self._outputs[bus] = helics.helicsFederateRegisterPublication(handle, f"f_hz_{bus}", double, "Hz")
             self._inputs[bus] = helics.helicsFederateRegisterInput(handle, f"p_mw_{bus}", double, "MW")
-            helics.helicsInputSetOption(self._inputs[bus], helics.HELICS_HANDLE_OPTION_SINGLE_CONNECTION_ONLY, 1)
         helics.helicsFederateEnterInitializingMode(handle)
         self.publish(f_hz)  # so that a peer which reads at time 0 does not see 0 Hz
         helics.helicsFederateEnterExecutingMode(handle)
+        for bus, port in self._inputs.items():  # HELICS's own "single connection" also refuses none
+            count = helics.helicsInputGetOption(port, helics.HELICS_HANDLE_OPTION_CONNECTIONS)
+            if count > 1:
+                raise RunError(f"{count} publications target {name}/p_mw_{bus}, which takes one; send their sum")
+            if count:
+                self.driven_buses.append(bus)
 
     def publish(self, f_hz: dict[Bus, float]) -> None:
         for bus, value in f_hz.items():
@@ -204,24 +222,31 @@ def _arguments() -> argparse.ArgumentParser:
 
 
 def _main() -> int:
-    from idroop_rt.cli import terminal
     from idroop_rt.cli.options import output_folder
 
     options = vars(_arguments().parse_args())
     logging.getLogger("idroop_rt").addHandler(terminal.TerminalHandler())
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with output_folder(options.pop("out"), "helics") as out, terminal.prints_to_stderr():
+        with interruptible(), output_folder(options.pop("out"), "helics") as out, terminal.prints_to_stderr():
             result = run_federate(out=out, **options)
     except IdroopError as error:
         terminal.say(f"error: {error}")
         return terminal.EXIT_BAD_INPUT if isinstance(error, InputError) else terminal.EXIT_FAILED
     except KeyboardInterrupt:
         return terminal.EXIT_INTERRUPTED
-    print(f"{result.status}: {result.summary['steps']} steps, in {result.path}")
+    return _conclude(result)
+
+
+def _conclude(result: Result) -> int:
+    """No ``[[check]]`` can forbid a zeroed injection, so the exit status does."""
+    summary = result.summary
+    print(f"{result.status}{', DEGRADED' * bool(summary['degraded'])}: {summary['steps']} steps, in {result.path}")
+    for trouble in summary["degraded"]:
+        terminal.say(f"degraded: {trouble}")
     if not result.ok:
-        terminal.say(f"error: {result.summary['reason'] or 'a check failed; see summary.json'}")
-    return 0 if result.ok else terminal.EXIT_FAILED
+        terminal.say(f"error: {summary['reason'] or 'a check failed; see summary.json'}")
+    zeroed = any(trouble.startswith(ZEROED) for trouble in summary["degraded"])
+    return 0 if result.ok and not zeroed else terminal.EXIT_FAILED
 
 
 if __name__ == "__main__":

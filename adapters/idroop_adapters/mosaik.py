@@ -86,7 +86,7 @@ class Grid(mosaik_api_v3.Simulator):  # type: ignore[misc]
             self._f_hz = simulation.f_hz(self._buses.values())
             self._stepped_s = monotonic()
             if simulation.done:
-                simulation.close()
+                self._injections.record_faults(simulation.close())
         if not time:
             with suppress(RuntimeError):
                 self._task = asyncio.current_task()
@@ -101,8 +101,11 @@ class Grid(mosaik_api_v3.Simulator):  # type: ignore[misc]
     def finalize(self) -> None:
         self._finalized.set()
         with self._lock:
-            if self._simulation and not self._simulation.done:
-                reason = self._simulation.close().summary["reason"]
+            if self._simulation is None:
+                return
+            early = not self._simulation.done
+            reason = self._injections.record_faults(self._simulation.close()).summary["reason"]
+            if early:
                 LOGGER.warning("mosaik ended early, so the grid %s; a whole run needs until=%d", reason, self.until())
 
     def _watch(self, simulation: Simulation) -> None:
