@@ -25,9 +25,9 @@ class FmuController(Controller):
         parameters: dict[str, Any] | None = None,
         base_mva: float | None = None,
     ) -> None:
-        with needing_extra("fmi", "an FMU"):
-            from idroop_adapters.fmi.description import Description
         try:
+            with needing_extra("fmi", "an FMU"):
+                from idroop_adapters.fmi.description import Description
             if not isinstance(file, str | os.PathLike):
                 raise InputError(f"file: must be a path, not {file!r}")
             if base_mva is not None and (base_mva <= 0 or output_unit != "per unit"):
