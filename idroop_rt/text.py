@@ -61,3 +61,14 @@ def plain(value: object, *, keep_lines: bool = False) -> str:
         character if character.isprintable() or character in kept else ascii(character)[1:-1]
         for character in str(value)
     )
+
+
+def plain_message(message: str) -> str:
+    """Later lines are indented, so that a line break in a name cannot start what looks like a message of ours."""
+    return plain(message, keep_lines=True).rstrip("\n").replace("\n", "\n  ")
+
+
+def spreadsheet_text(text: str) -> str:
+    """A spreadsheet would run text that starts like a formula, and a stray carriage return would start a new row."""
+    spelled = "".join(plain(it) if unicodedata.category(it) == "Cc" else it for it in text)
+    return f"'{spelled}" if spelled.lstrip().startswith(("=", "+", "-", "@")) else spelled

@@ -5,38 +5,14 @@ The pipe then stays open, and its closing means that the launcher is dead.
 
 import gc
 import json
-import os
-import signal
 import sys
-import threading
 
 from idroop_rt.agent.session import run_session
 from idroop_rt.errors import IdroopError
+from idroop_rt.lifeline import die_with_parent
 from idroop_rt.net.dealer import Target
 from idroop_rt.protocol.agent import Assignment
-from idroop_rt.text import plain
-
-
-def die_with_parent() -> None:
-    lifeline = os.dup(0)
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    leads_group = sys.platform != "win32" and os.getpgrp() == os.getpid()
-    if sys.platform == "linux" and leads_group:
-        import fcntl
-
-        # The kernel itself kills our group when the pipe closes, even if we are stopped or stuck in C code.
-        fcntl.fcntl(lifeline, fcntl.F_SETOWN, -os.getpid())
-        fcntl.fcntl(lifeline, fcntl.F_SETSIG, signal.SIGKILL)
-        fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
-
-    def watch() -> None:
-        while os.read(lifeline, 1):
-            pass
-        if leads_group:
-            os.killpg(os.getpid(), signal.SIGKILL)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
+from idroop_rt.text import plain, plain_message
 
 
 def main() -> int:
@@ -55,7 +31,7 @@ def main() -> int:
         return 1
     for bus, ending in endings.items():
         if ending.code not in ("finished", "evicted", "crashed"):  # the server knows of those
-            print(f"agent for bus {plain(bus)}: {ending.traceback or plain(ending.reason)}", file=sys.stderr)
+            print(plain_message(f"agent for bus {plain(bus)}: {ending.traceback or ending.reason}"), file=sys.stderr)
     return int(any(ending.code != "finished" for ending in endings.values()))
 
 

@@ -4,9 +4,9 @@ import json
 import sys
 from contextlib import suppress
 
-from idroop_rt.agent.__main__ import die_with_parent
 from idroop_rt.dashboard.serving import serve_dashboard
 from idroop_rt.errors import RunError
+from idroop_rt.lifeline import die_with_parent
 from idroop_rt.net.dealer import Target
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from concurrent.futures.process import BrokenProcessPool
 from multiprocessing import get_context
 from multiprocessing.connection import Connection, wait
 
-from idroop_rt.agent.__main__ import die_with_parent
+from idroop_rt.lifeline import die_with_parent
 from idroop_rt.studies.case import Case, Summary, attempt_case, lost
 from idroop_rt.studies.parcel import forgetting_code
 
