@@ -153,3 +153,9 @@ def test_bad_input_is_refused_before_anything_is_written(changes, args, words):
     with pytest.raises(InputError, match=words):
         rollout(scenario(**{"buses": [30, 31]} | changes), *args)
     assert not Path("out").exists()
+
+
+def test_a_failing_baseline_is_followed_by_the_first_stage_that_passes():
+    data = droops({30: 40.0, 33: 10.0}, check=[{"metric": "nadir_hz", "min": settled_hz(0.06)}])
+    done = cli("rollout", write_scenario(data), "--in-process", "--no-figure", status=1)
+    assert any(line.split() == ["First", "pass", "stage", "2", "(bus", "33)"] for line in done.stdout.splitlines())

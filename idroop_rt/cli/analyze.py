@@ -1,12 +1,11 @@
 """``analyze``."""
 
-import json as json_module
 from typing import Annotated, Any
 
 import typer
 
 from idroop_rt.cli.options import Json, ScenarioArgument, Set, read_scenario
-from idroop_rt.cli.tables import cell, print_rows, print_table
+from idroop_rt.cli.tables import cell, print_json, print_rows, print_table
 from idroop_rt.cli.terminal import prints_to_stderr
 
 _MOST_MODES_SHOWN = 12
@@ -26,7 +25,7 @@ def analyze(
     with prints_to_stderr():
         found = prediction.analyze(read_scenario(scenario, set_), at_s=at_s)
     if json:
-        print(json_module.dumps(found, indent=1, allow_nan=False))
+        print_json(found)
         return
     rows = [("Scenario", f"{found['scenario']}, as it stands at t = {found['at_s']:g} s")]
     unknown = [inverter for inverter in found["inverters"] if not inverter["analysable"]]

@@ -1,13 +1,12 @@
 """``compare``."""
 
-from json import dumps
 from typing import Annotated, Any
 
 import typer
 
 from idroop_rt.assignments import parse_assignments
 from idroop_rt.cli.options import InProcess, Json, Out, Overwrite, Set, output_folder
-from idroop_rt.cli.tables import print_rows, print_table
+from idroop_rt.cli.tables import print_json, print_rows, print_table
 from idroop_rt.cli.terminal import EXIT_FAILED, ProgressLine, prints_to_stderr
 
 _SETTINGS = {"network": "Network", "step_s": "Step\n(s)", "duration_s": "Length\n(s)"}
@@ -53,7 +52,7 @@ def compare(
         save_figure(comparison_figure(folder), path / "figure.png")
         places.append(("Figure", str(path / "figure.png")))
     if json:
-        print(dumps(study, indent=1))
+        print_json(study)
     else:
         _print_comparison(study, places)
     if not all(row["ok"] for row in study["rows"]):

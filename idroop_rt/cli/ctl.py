@@ -1,6 +1,5 @@
 """``ctl``: acting on a running server."""
 
-import json as json_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -9,7 +8,7 @@ import typer
 from idroop_rt.assignments import parse_assignments
 from idroop_rt.buses import bus_label
 from idroop_rt.cli.options import Connect, Insecure, Json, Key, Param, server_target
-from idroop_rt.cli.tables import print_table
+from idroop_rt.cli.tables import print_json, print_table
 from idroop_rt.cli.terminal import say
 from idroop_rt.text import plain
 
@@ -28,7 +27,7 @@ def status(connect: Connect, json: Json = False, key: Key = None, insecure: Inse
 
     state = send_command(server_target(connect, key, insecure), "status")
     if json:
-        print(json_module.dumps(state, indent=1))
+        print_json(state)
         return
     clock = f"{state['t_s']:g} of {state['duration_s']:g} s, {state['clock']}"
     print(plain(f"{state['scenario']}: {clock}, {state['mean_hz']:.4f} Hz, {state['missed_steps']} steps missed"))

@@ -1,6 +1,5 @@
 """``doctor``."""
 
-import json as json_module
 import os
 from typing import Annotated
 
@@ -8,7 +7,7 @@ import typer
 
 from idroop_rt.assignments import parse_assignments
 from idroop_rt.cli.options import Json, Set, read_scenario
-from idroop_rt.cli.tables import print_rows, print_table
+from idroop_rt.cli.tables import print_json, print_rows, print_table
 from idroop_rt.cli.terminal import EXIT_FAILED, prints_to_stderr, say
 from idroop_rt.errors import InputError
 
@@ -43,7 +42,7 @@ def doctor(
         found = examine(case, trial_s, say)
     step_s = found["smallest_step_s"]
     if json:
-        print(json_module.dumps(found, indent=1))
+        print_json(found)
     else:
         print_table(found["trials"], ["step_s", "steps", "missed_percent", "tick_lateness_p99_ms", "round_trip_p99_ms"])
         held = f"run.step_s = {step_s:g}" if step_s else f"none up to {STEPS_S[-1]:g} s"

@@ -1,6 +1,5 @@
 """``inspect``."""
 
-import json as json_module
 from pathlib import Path
 from typing import Annotated
 
@@ -8,7 +7,7 @@ import typer
 
 from idroop_rt.assignments import parse_assignments
 from idroop_rt.cli.options import Json, Set
-from idroop_rt.cli.tables import print_rows, print_table
+from idroop_rt.cli.tables import print_json, print_rows, print_table
 from idroop_rt.cli.terminal import prints_to_stderr
 
 _MOST_BUSES_SHOWN = 12
@@ -36,7 +35,7 @@ def inspect(
         require_grid(scenario)
         found = inventory(gather_machines(scenario))
     if json:
-        print(json_module.dumps(found, indent=1, allow_nan=False))
+        print_json(found)
         return
     buses, energy_mw_s = found["buses"], found["total_inertia_mw_s"]
     shown = ", ".join(map(str, buses[:_MOST_BUSES_SHOWN])) + (", ..." if len(buses) > _MOST_BUSES_SHOWN else "")

@@ -1,12 +1,11 @@
 """``paper``."""
 
-from json import dumps
 from typing import Annotated, Any
 
 import typer
 
 from idroop_rt.cli.options import Json, Out, Overwrite, output_folder
-from idroop_rt.cli.tables import print_rows, print_table
+from idroop_rt.cli.tables import print_json, print_rows, print_table
 from idroop_rt.cli.terminal import ProgressLine
 
 _STEP_COLUMNS = {
@@ -46,7 +45,7 @@ def paper(
             save_figure(draw(folder), file)
             places.append(("Figure", str(file)))
     if json:
-        print(dumps(folder.read(), indent=1))
+        print_json(folder.read())
     else:
         _print_study(folder.read())
         print_rows(places)

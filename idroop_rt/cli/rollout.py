@@ -1,6 +1,5 @@
 """``rollout``."""
 
-import json as json_module
 from typing import Annotated, Any
 
 import typer
@@ -8,7 +7,7 @@ import typer
 from idroop_rt.assignments import parse_assignments
 from idroop_rt.cli.options import InProcess, Json, Out, Overwrite, ScenarioArgument, Set, output_folder, read_scenario
 from idroop_rt.cli.sweep import Jobs, Scheduler
-from idroop_rt.cli.tables import print_rows, print_table
+from idroop_rt.cli.tables import print_json, print_rows, print_table
 from idroop_rt.cli.terminal import EXIT_FAILED, ProgressLine, prints_to_stderr, say
 from idroop_rt.errors import InputError
 
@@ -119,7 +118,7 @@ def rollout(
 
         save_figure((draw_screen if screen else draw_rollout)(study), path / "figure.png")
     if json:
-        print(json_module.dumps(study, indent=1))
+        print_json(study)
     else:
         verdict = _print_screen(study) if screen else _print_stages(study)
         print_rows([*verdict, ("Not predicted", "; ".join(study["left_out"])), *(("Note", n) for n in study["notes"])])
@@ -155,9 +154,20 @@ def _print_stages(study: dict[str, Any]) -> list[tuple[str, str]]:
             verdict.append((f"Order {number} fails at" if several else "Failing stages", ", ".join(failing)))
     if (first := study["first_failure"]) is None:
         return [("Result", "every stage passes" + ("" if study["checks"] else " (the scenario has no checks)"))]
-    what = "the baseline" if first["bus"] is None else f"bus {first['bus']}"
-    where = f"stage {first['stage']} ({what})" + (f" of order {first['order']}" if several else "")
-    return [("First failure", f"{where}: {first['failure']}"), *verdict]
+    if first["stage"] == 0:
+        verdict.insert(0, ("First pass", _first_pass(study["rows"], several)))
+    return [("First failure", f"{_stage_name(first, several)}: {first['failure']}"), *verdict]
+
+
+def _first_pass(rows: list[dict[str, Any]], several: bool) -> str:
+    """If the baseline fails, the question is how many buses it takes to mend that."""
+    first = min((row for row in rows if row["ok"]), key=lambda row: row["stage"], default=None)
+    return "no stage passes" if first is None else _stage_name(first, several)
+
+
+def _stage_name(row: dict[str, Any], several: bool) -> str:
+    what = "the baseline" if row["bus"] is None else f"bus {row['bus']}"
+    return f"stage {row['stage']} ({what})" + (f" of order {row['order']}" if several else "")
 
 
 def _print_screen(study: dict[str, Any]) -> list[tuple[str, str]]:

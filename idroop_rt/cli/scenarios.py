@@ -7,6 +7,7 @@ import typer
 
 from idroop_rt.cli.tables import print_rows
 from idroop_rt.errors import InputError, suggest
+from idroop_rt.text import plain
 
 
 def scenarios(
@@ -29,4 +30,4 @@ def scenarios(
             copy.write(bundled[name].read_bytes())
     except OSError as error:
         raise InputError(f"cannot write {target}: {error.strerror}") from error
-    print(target)
+    print(plain(target))

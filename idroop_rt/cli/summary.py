@@ -1,13 +1,12 @@
 """The end of a run: its summary on standard output, its figure, and the exit status."""
 
-import json
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from idroop_rt.cli.tables import print_rows
+from idroop_rt.cli.tables import print_json, print_rows
 from idroop_rt.cli.terminal import EXIT_FAILED, EXIT_INTERRUPTED, say
 from idroop_rt.errors import InputError
 
@@ -46,7 +45,7 @@ def conclude(result: "Result", folder: Path, *, figure: bool, as_json: bool, jun
     if summary["reason"]:
         say(f"{'error: ' if result.status != 'interrupted' else ''}{summary['reason']}")
     if as_json:
-        print(json.dumps(summary, indent=1))
+        print_json(summary)
     else:
         print_rows(rows)
     if junit:

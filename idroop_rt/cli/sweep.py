@@ -1,13 +1,12 @@
 """``sweep``."""
 
 from collections import Counter
-from json import dumps
 from typing import Annotated, Any
 
 import typer
 
 from idroop_rt.cli.options import Json, Out, Overwrite, ScenarioArgument, Set, output_folder, read_scenario
-from idroop_rt.cli.tables import print_rows, print_table
+from idroop_rt.cli.tables import print_json, print_rows, print_table
 from idroop_rt.cli.terminal import EXIT_FAILED, ProgressLine, prints_to_stderr, say
 
 Jobs = Annotated[int | None, typer.Option(metavar="N", help="Run N cases at a time. Default: one for each core.")]
@@ -69,7 +68,7 @@ def sweep(
 
         save_figure(draw_sweep(study), path / "figure.png")
     if json:
-        print(dumps(study, indent=1))
+        print_json(study)
     else:
         _print_sweep(study)
     say(f"Results are in {path}")

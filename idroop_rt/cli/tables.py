@@ -1,5 +1,6 @@
-"""Tables on standard output. Every cell is plain text, never markup."""
+"""Tables and JSON on standard output. Every cell is plain text, never markup."""
 
+import json
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -32,6 +33,11 @@ def print_table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str] | Mapp
     for row in rows:
         table.add_row(*(Text(cell(row.get(key))) for key in headings))
     Console(width=None if sys.stdout.isatty() else _WIDE_ENOUGH).print(table)
+
+
+def print_json(value: object) -> None:
+    """All in ASCII. JSON has no NaN or infinity, so they become null."""
+    print(json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None), indent=1))
 
 
 def print_rows(rows: Sequence[tuple[str, str]]) -> None:

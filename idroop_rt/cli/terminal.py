@@ -7,7 +7,7 @@ import threading
 import time
 from contextlib import AbstractContextManager, redirect_stdout
 
-from idroop_rt.text import plain
+from idroop_rt.text import plain, plain_message
 
 EXIT_FAILED = 1
 EXIT_BAD_INPUT = 2
@@ -29,7 +29,7 @@ def _write(text: str) -> None:
 
 
 def say(message: str) -> None:
-    _write(plain(message, keep_lines=True) + "\n")
+    _write(plain_message(message) + "\n")
 
 
 def prints_to_stderr() -> AbstractContextManager[object]:

@@ -1,11 +1,11 @@
 """``tune``."""
 
-import json as json_module
 from typing import Annotated, Any
 
 import typer
 
 from idroop_rt.cli.options import ScenarioArgument, Set, read_scenario
+from idroop_rt.cli.tables import print_json
 from idroop_rt.cli.terminal import prints_to_stderr
 from idroop_rt.text import plain
 
@@ -29,7 +29,7 @@ def tune(
     with prints_to_stderr():
         found = study.tune(read_scenario(scenario, set_), question)
     if json:
-        print(json_module.dumps(found, indent=1))
+        print_json(found)
         return
     for line in _comments(found):
         print(f"# {plain(line)}".rstrip())
@@ -37,7 +37,12 @@ def tune(
         # Written out, because tomli_w puts short entries in an inline array, which cannot be pasted below a table.
         keys = tomli_w.dumps({"buses": entry["buses"]} | {key: entry[key] for key in entry if key != "params"})
         params = tomli_w.dumps({"inverter": {"params": entry["params"]}}) if "params" in entry else ""
-        print(f"\n[[inverter]]\n{keys}{params}", end="")
+        print(_printable_toml(f"\n[[inverter]]\n{keys}{params}"), end="")
+
+
+def _printable_toml(toml: str) -> str:
+    """tomli_w escapes only ASCII's control characters, and a terminal obeys others too."""
+    return "".join(it if it.isprintable() or it == "\n" else f"\\U{ord(it):08x}" for it in toml)
 
 
 def _comments(found: dict[str, Any]) -> list[str]:

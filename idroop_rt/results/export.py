@@ -7,6 +7,7 @@ from pathlib import Path
 
 from idroop_rt.files import replacing
 from idroop_rt.results.trace import Trace, arrow_batch, arrow_schema
+from idroop_rt.text import spreadsheet_text
 
 
 def write_csv(trace: Trace, columns: Sequence[str], path: Path) -> None:
@@ -14,7 +15,7 @@ def write_csv(trace: Trace, columns: Sequence[str], path: Path) -> None:
     from pyarrow.csv import CSVWriter, WriteOptions
 
     header = io.StringIO()
-    csv.writer(header, lineterminator="\n").writerow(columns)  # Arrow would quote every name
+    csv.writer(header, lineterminator="\n").writerow(map(spreadsheet_text, columns))  # Arrow would quote every name
     schema = arrow_schema(columns)
     with replacing(path) as file:
         file.write(header.getvalue().encode())

@@ -11,6 +11,7 @@ from idroop_rt.protocol.messages import MOST_SETPOINT_MW
 from idroop_rt.protocol.seats import Round
 from idroop_rt.runtime.agents import Duty, Report
 from idroop_rt.runtime.herald import LOGGER
+from idroop_rt.text import plain
 
 _LONGEST_SLEEP_S = 0.05
 
@@ -62,7 +63,7 @@ class LocalAgents:
             del self._duties[duty.slot], self._updates[duty.slot]
         controller = self._controllers.pop(duty, None)
         if controller is not None and (failure := stop_controller(controller)):
-            LOGGER.warning("bus %s: %s", duty.site.bus, failure[1])
+            LOGGER.warning("bus %s: %s", plain(duty.site.bus), plain(failure[1], keep_lines=True))
 
     def kill(self, duty: Duty, reason: str) -> None:
         self.release(duty, reason)

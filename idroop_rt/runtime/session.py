@@ -30,6 +30,7 @@ from idroop_rt.runtime.remote_agents import RemoteAgents
 from idroop_rt.runtime.signals import on_stop_signals
 from idroop_rt.runtime.station import Access, Station
 from idroop_rt.scenario.events import ControlLaw, Deploy
+from idroop_rt.text import plain
 
 
 class Stopped(BaseException):
@@ -166,10 +167,12 @@ class Session:
 
     def start(self) -> None:
         for note in self.plan.notes:
-            LOGGER.warning("%s", note)
+            LOGGER.warning("%s", plain(note))
         if self.station:
             for bus, law in self.outside_laws():
-                LOGGER.warning("bus %s takes an outside agent: %s", bus, self.station.invitation(bus, law))
+                LOGGER.warning(
+                    "bus %s takes an outside agent: %s", plain(bus), plain(self.station.invitation(bus, law))
+                )
         self.source.start()
         self._start_timing()
 

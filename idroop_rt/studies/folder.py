@@ -10,10 +10,10 @@ from typing import Any
 
 from idroop_rt.errors import InputError
 from idroop_rt.files import replacing
+from idroop_rt.text import spreadsheet_text
 
 STUDY_FORMAT = 1
 _OWN_FILES = ("study.json", "table.csv", "figure*.png", "figure*.pdf", "report.html", "cases")
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 class StudyFolder:
@@ -71,5 +71,4 @@ def _as_csv(rows: Sequence[Mapping[str, Any]]) -> str:
 
 
 def _inert(value: object) -> object:
-    """A spreadsheet would run text that starts like a formula."""
-    return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value
+    return spreadsheet_text(value) if isinstance(value, str) else value
