@@ -17,6 +17,7 @@ from idroop_rt.runtime.plant import Plant
 from idroop_rt.runtime.rate_limit import RateLimit
 from idroop_rt.scenario.events import AgentEvent, AnyEvent, ControlLaw, Deploy, Switching
 from idroop_rt.scenario.paths import anchor_params
+from idroop_rt.scenario.schema import folder_of
 from idroop_rt.scenario.validation import validate_event
 
 MOST_COMMANDS_PER_S = 50
@@ -99,7 +100,7 @@ class Control:
             if slot is None and len(self._plant.slots) >= MOST_INVERTERS:
                 raise InputError(f"the run is at its limit of {MOST_INVERTERS:,} inverters")
             if event.controller and not event.external:
-                params = anchor_params(event.controller, event.params, self._plan.scenario._folder)
+                params = anchor_params(event.controller, event.params, folder_of(self._plan.scenario))
                 self._check_controller(event.controller, params)
                 # Users' code is left to the agent: importing it here could stall the clock, or hang it.
                 if ":" not in event.controller and not installed_code_params(event.controller):

@@ -178,6 +178,11 @@ def build_scenario(data: Mapping[str, Any], overrides: Mapping[str, Any], source
     return scenario
 
 
+def folder_of(scenario: Scenario) -> Path:
+    """Where its relative paths start. Not a property, which would be public."""
+    return scenario._folder
+
+
 def _with_net_saved(data: dict[str, Any]) -> dict[str, Any]:
     grid = data.get("grid")
     if isinstance(grid, dict) and is_pandapower_net(grid.get("network")):

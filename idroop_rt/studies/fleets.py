@@ -1,6 +1,6 @@
 """The fleets between a baseline and a target, and what analysis says of each."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from math import inf
 from typing import Any
@@ -142,8 +142,12 @@ def badness(metric: str, value: float | None) -> float:
     return inf if value is None else -value if metric in _MORE_IS_BETTER else value
 
 
-def describe_check(check: Mapping[str, Any]) -> str:
-    """Of a check that ``judge`` has failed."""
+def describe_failures(checks: Iterable[Mapping[str, Any]]) -> str:
+    """Empty if every check has passed."""
+    return "; ".join(_breach(check) for check in checks if not check["passed"])
+
+
+def _breach(check: Mapping[str, Any]) -> str:
     if check["value"] is None:
         return f"{check['metric']} has no value"
     too_low = check["min"] is not None and check["value"] < check["min"]

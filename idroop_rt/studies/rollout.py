@@ -12,7 +12,7 @@ from idroop_rt.errors import InputError, list_choices
 from idroop_rt.scenario.events import GridEvent
 from idroop_rt.scenario.schema import NoiseTable, Scenario
 from idroop_rt.studies.cases import Case, Workers, run_cases
-from idroop_rt.studies.fleets import RESPONSE_METRICS, Fleets, Moved, badness, describe_check
+from idroop_rt.studies.fleets import RESPONSE_METRICS, Fleets, Moved, badness, describe_failures
 from idroop_rt.studies.folder import StudyFolder
 
 MOST_STAGES = 2000
@@ -162,5 +162,5 @@ def _failure(runs: dict[str, dict[str, Any]]) -> str | None:
         if summary["status"] != "completed":
             outcome = "was lost" if summary["status"] == "lost" else summary["status"]
             return f"the run{_PART_WORDS[part]} {outcome}: {summary['reason']}"
-    failed = "; ".join(describe_check(check) for check in runs["full"]["checks"] if not check["passed"])
+    failed = describe_failures(runs["full"]["checks"])
     return f"{failed}, with the noise and the steps together" if failed and len(runs) > 1 else failed or None

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from idroop_rt.errors import InputError
 from idroop_rt.results.summary import judge
-from idroop_rt.studies.fleets import RESPONSE_METRICS, Fleets, badness, describe_check
+from idroop_rt.studies.fleets import RESPONSE_METRICS, Fleets, badness, describe_failures
 from idroop_rt.studies.folder import StudyFolder
 
 MOST_BUSES_SCREENED = 12
@@ -38,7 +38,7 @@ def screen(fleets: Fleets, metric: str, folder: StudyFolder, progress: Callable[
             if prediction.stable is None:
                 raise InputError(f"--screen: {prediction.notes[0]}; run the stages with --random instead")
             verdicts = [judge(check, {check.metric: fleets.figure(prediction, check.metric)}) for check in checks]
-            failed = "; ".join(describe_check(verdict) for verdict in verdicts if not verdict["passed"])
+            failed = describe_failures(verdicts)
             failure = (failed or None) if prediction.stable else "it is not stable"
             names = ",".join(map(str, subset))
             rows.append({"buses": names, "stage": len(subset), **row, "ok": failure is None, "failure": failure})
