@@ -139,3 +139,12 @@ def test_an_agents_key_watches_only_its_own_bus(spawn, connect):
     operator.send(msgpack.packb({"type": "control", "protocol": 1, "command": "stop"}))
     assert "event" in {one["type"] for one in rest(operator)}
     assert [one["type"] for one in rest(agent)] == ["bye"]
+
+
+def test_a_reused_routing_id_does_not_inherit_the_stream(connect, clock):
+    with Simulation(ENDLESS, out="out") as simulation:
+        first = connect(routing_id=b"same")
+        assert ask(simulation, first)["type"] == "watching"
+        first.close()
+        wait_until(lambda: simulation.step() or not simulation._session._observers._observers)
+        assert ask(simulation, connect(routing_id=b"same"), "renew")["code"] == "not_watching"

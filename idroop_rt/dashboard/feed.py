@@ -71,7 +71,7 @@ class Feed:
         drawing = diagram(network)
         for message in filter(None, watch(self.target, buses, SAMPLE_EVERY_S * first["speed"], wait_s=self._wait_s)):
             with self._lock:
-                if message["type"] == "watching":
+                if message["type"] == "watching" and self.setup is None:  # it comes again after a lapsed lease
                     controllers = [
                         name for name in sorted(registered("controllers")) if not installed_code_params(name)
                     ]

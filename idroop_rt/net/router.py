@@ -93,7 +93,7 @@ class Router:
             frame = first.bytes
             if self._key:  # a peer is known by its key, since it can choose its own routing id
                 rights = self._key.rights.get(str(first.get("User-Id")), _NO_RIGHTS)
-            if address not in self._descriptors or b"hello" in frame:
+            if address not in self._descriptors or b"hello" in frame or b"watch" in frame:
                 # Descriptors and chosen ids are reused, so the old owner's closing must be seen first.
                 self.notice_closed_connections()
                 self._descriptors[address] = int(first.get(zmq.SRCFD))

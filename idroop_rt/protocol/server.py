@@ -27,6 +27,8 @@ class ServerProtocol:
         self.refused: Counter[str] = Counter()
         self.handlers: dict[str, RequestHandler] = {}
         """Message types from peers that are not agents."""
+        self.on_gone: Callable[[bytes], None] = lambda address: None
+        """Told of every closed connection, for the sake of those peers."""
         self._send = send
         self._encode = messages.encoder()
         self._seats: dict[Bus, list[Seat]] = {}
@@ -71,6 +73,7 @@ class ServerProtocol:
         """The connection closed. Its last messages may be unread, so ``drop_peer`` comes later."""
         if address in self._peers:
             self._peers[address].gone = True
+        self.on_gone(address)
 
     def drop_peer(self, address: bytes) -> None:
         peer = self._peers.get(address)

@@ -31,7 +31,7 @@ class _Observer:
     heard_s: float
     lapsed: bool = False
     paused: bool = False
-    """Its queue was full or its connection closed, so nothing is prepared for it until it renews."""
+    """Its queue was full, so nothing is prepared for it until it renews."""
 
 
 class Observers:
@@ -42,15 +42,20 @@ class Observers:
         self._limit = RateLimit(MOST_WATCHES_PER_S, "requests to watch")
         protocol.handlers["watch"] = self._watch
         protocol.handlers["renew"] = self._renew
+        protocol.on_gone = self._forget
 
     def announce(self, event: dict[str, Any]) -> None:
-        for observer in self._observers.values():
+        for observer in list(self._observers.values()):  # telling one may show that it has gone
             if observer.rights.operator and not observer.paused:
                 observer.paused = not self._protocol.tell(observer.address, {"type": "event", "event": event})
 
     def close(self, reason: str) -> None:
-        for address in self._observers:
+        for address in list(self._observers):
             self._protocol.tell(address, {"type": "bye", "reason": reason})
+
+    def _forget(self, address: bytes) -> None:
+        """A peer may choose its routing id, so the next one to use this must not inherit the stream."""
+        self._observers.pop(address, None)
 
     def _renew(self, address: bytes, message: Message, rights: Rights) -> None:
         observer = self._observers.get(address)
