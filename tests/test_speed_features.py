@@ -3,11 +3,15 @@
 import json
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 import idroop_rt
+from idroop_rt import Simulation
+from idroop_rt.runtime import remote_agents
+from idroop_rt.runtime.agents import Report
 from idroop_rt.runtime.cores import Core, threads_of
 from idroop_rt.runtime.doctor import examine, plain_fleet
 from idroop_rt.runtime.placement import Chooser
@@ -130,3 +134,13 @@ def test_doctor_measures_real_processes():
     assert found["agents"] == 2
     assert found["trials"][-1]["step_s"] == found["smallest_step_s"]
     assert found["trials"][-1]["round_trip_p99_ms"] > 0
+
+
+def test_unread_reports_stay_few_while_an_agent_comes_and_goes(monkeypatch):
+    monkeypatch.setattr(remote_agents, "MANY_REPORTS", 10)
+    with Simulation(scenario("droop", [30])) as simulation:
+        agents = simulation._session.station.agents
+        duty = replace(next(iter(agents._seats)), external=True)
+        for kind in ["failed", "joined"] * 100:
+            agents._report(Report(kind, duty))
+        assert [report.kind for report in agents.reports] == ["failed", "joined"] * 5

@@ -15,6 +15,7 @@ class Core:
         self._number, self._claim = number, claim
         self._allowed = os.sched_getaffinity(0)
         self._gathered: set[int] = set()
+        self._taking_turns: set[int] = set()
 
     @classmethod
     def claim(cls) -> "Core | None":
@@ -39,15 +40,17 @@ class Core:
                 self._gathered.add(thread)
                 if take_turns and os.sched_getscheduler(thread) == os.SCHED_OTHER:
                     os.sched_setscheduler(thread, os.SCHED_BATCH, os.sched_param(0))
+                    self._taking_turns.add(thread)
 
     def scatter(self, threads: Iterable[int]) -> None:
         """Only those of ``threads`` that we gathered, so that an id which has been reused is left alone."""
         for thread in self._gathered.intersection(threads):
             with suppress(OSError):
                 os.sched_setaffinity(thread, self._allowed)
-                if os.sched_getscheduler(thread) == os.SCHED_BATCH:
+                if thread in self._taking_turns:  # else its policy is the user's choice
                     os.sched_setscheduler(thread, os.SCHED_OTHER, os.sched_param(0))
         self._gathered.clear()
+        self._taking_turns.clear()
 
     def release(self) -> None:
         self._claim.close()
@@ -57,6 +60,7 @@ def threads_of(pid: int, name_prefix: str = "") -> list[int]:
     found = []
     with suppress(OSError):
         for task in Path(f"/proc/{pid}/task").iterdir():
-            if not name_prefix or (task / "comm").read_text(errors="replace").startswith(name_prefix):
-                found.append(int(task.name))
+            with suppress(OSError):  # one that has just ended must not hide the rest
+                if not name_prefix or (task / "comm").read_text(errors="replace").startswith(name_prefix):
+                    found.append(int(task.name))
     return found

@@ -63,6 +63,7 @@ class Placement:
         self._core = Core.claim() if mode != "free" and pids() else None
         self._chooser = Chooser(None if lockstep else _GOOD_ENOUGH_ON_TIME) if mode == "auto" else None
         self._placed: set[int] = set()
+        self._together = False
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._work, name="placement", daemon=True)
         if self._core:
@@ -80,12 +81,12 @@ class Placement:
     def _gather(self, core: Core) -> None:
         pids = self._pids()
         threads = [thread for pid in pids - self._placed for thread in threads_of(pid)]
-        core.gather(threads if self._placed else self._own_threads + threads, take_turns=True)
-        self._placed = pids
+        core.gather(threads if self._together else self._own_threads + threads, take_turns=True)
+        self._placed, self._together = pids, True
 
     def _scatter(self, core: Core) -> None:
         core.scatter([*self._own_threads, *(thread for pid in self._pids() for thread in threads_of(pid))])
-        self._placed = set()
+        self._placed, self._together = set(), False
 
     def _work(self) -> None:
         assert self._core is not None
@@ -101,6 +102,6 @@ class Placement:
                 )
             if self._chooser is None or self._chooser.together:
                 self._gather(self._core)
-            elif self._placed:
+            elif self._together:
                 self._scatter(self._core)
             (steps, missed), since_s = self._progress(), monotonic()

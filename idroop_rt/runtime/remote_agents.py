@@ -4,6 +4,7 @@ import secrets
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
+from itertools import islice
 from time import perf_counter
 
 from idroop_rt.net.router import LONGEST_WAIT_S, Router
@@ -19,6 +20,8 @@ _UPKEEP_EVERY_S = 0.05
 _LAST_WORDS_S = 0.1
 """How long a dead agent's last messages, which may say why it died, are waited for."""
 _OWN_STALL_S = 1.0
+MANY_REPORTS = 1000
+"""Beyond this many unread, an agent's further comings and goings are not kept one by one."""
 
 
 class RemoteAgents:
@@ -220,9 +223,9 @@ class RemoteAgents:
             if duty is None:
                 continue
             if notice.kind == "joined" or notice.kind == "recovered":
-                self.reports.append(Report(notice.kind, duty))
+                self._report(Report(notice.kind, duty))
             else:
-                self.reports.append(Report("failed", duty, notice.reason, notice.traceback))
+                self._report(Report("failed", duty, notice.reason, notice.traceback))
             if notice.kind == "lost":
                 self._let_go(duty, GRACE_S)
                 if self._assigned.get(duty.slot) is notice.seat:
@@ -232,6 +235,17 @@ class RemoteAgents:
             if was_expected and notice.kind == "joined" and duty not in self._arrived:
                 self._arrived.add(duty)
                 self._last_arrival_s = perf_counter()
+
+    def _report(self, report: Report) -> None:
+        duty = report.duty
+        if len(self.reports) >= MANY_REPORTS and duty.external:
+            # Whoever reads "joined" asks whether the agent is ready now, so it stands for all that came after.
+            latest = list(islice((it.kind for it in reversed(self.reports) if it.duty is duty), 2))
+            if report.kind == "joined" and latest[:1] == ["joined"]:
+                return
+            if latest == ["joined", "failed"] and duty not in self._expected_since_s:  # wait_ready needs each failure
+                return
+        self.reports.append(report)
 
     def _let_go(self, duty: Duty, grace_s: float) -> None:
         process = self._processes.pop(duty, None)
