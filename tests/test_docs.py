@@ -80,6 +80,13 @@ def test_every_public_name_is_documented():
     assert undocumented([*idroop_rt.__all__, *members]) == []
 
 
+def test_the_readme_lists_every_page_and_extra():
+    readme = prose(ROOT / "README.md")
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["optional-dependencies"]
+    assert [page.name for page in DOCS if f"(docs/{page.name}) |" not in readme] == []
+    assert [extra for extra in extras if f"`{extra}`" not in readme] == ["dev"]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_resolve(page):
     for link in re.findall(r"\]\((?!\w+:)([^)\s]+)\)", prose(page)):
