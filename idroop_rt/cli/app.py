@@ -41,11 +41,11 @@ def _add_panel(title: str, *commands: Callable[..., None]) -> None:
         app.command(rich_help_panel=title)(command)
 
 
-_add_panel("Run", running.run, scenarios.scenarios, inspect.inspect, doctor.doctor)
-_add_panel("Studies", analyze.analyze, rollout.rollout, tune.tune, sweep.sweep, compare.compare, paper.paper)
-_add_panel("Results", report.report, results.export, replay.replay)
-_add_panel("Agents by hand", running.serve, agent, dashboard.dashboard, keys.keys)
-app.add_typer(ctl.ctl, name="ctl", rich_help_panel="Agents by hand")
+_add_panel("Start here", running.run, scenarios.scenarios, analyze.analyze, rollout.rollout, report.report)
+_add_panel("More studies", tune.tune, sweep.sweep, compare.compare, paper.paper)
+_add_panel("Before and after a run", inspect.inspect, doctor.doctor, results.export, replay.replay)
+_add_panel("Live runs and other hosts", running.serve, agent, dashboard.dashboard, keys.keys)
+app.add_typer(ctl.ctl, name="ctl", rich_help_panel="Live runs and other hosts")
 _add_panel("Test bench", conformance.conformance)
 _bridge = typer.Typer(no_args_is_help=True, help="Present a running grid to other equipment: sunspec, pmu.")
 _bridge.command()(bridge_sunspec.sunspec)
@@ -67,5 +67,5 @@ def _overview(
 ) -> None:
     """Test inverter frequency control against a simulated grid, one process for each controller.
 
-    Start with: idroop-rt run ieee39-idroop
+    Start with `idroop-rt run ieee39-idroop`. For a command's options, use `idroop-rt COMMAND --help`.
     """
