@@ -42,7 +42,12 @@ def controller_target(name: str) -> str:
 def controller_class(name: str) -> type[Controller]:
     place, _, class_name = controller_target(name).rpartition(":")
     try:
-        module = _import_file(Path(place)) if place.endswith(".py") else _import_module(place)
+        if place.endswith(".py"):
+            module = _import_file(Path(place))
+        else:
+            if name not in registered("controllers"):  # an installed one must not make the working folder importable
+                _search_last(Path.cwd())
+            module = importlib.import_module(place)
     except InputError:
         raise
     except (Exception, SystemExit) as error:
@@ -101,11 +106,6 @@ def _check_params(name: str, cls: type[Controller], params: Mapping[str, Any]) -
 
 def _is_controller(value: object) -> bool:
     return inspect.isclass(value) and issubclass(value, Controller) and value is not Controller
-
-
-def _import_module(name: str) -> ModuleType:
-    _search_last(Path.cwd())
-    return importlib.import_module(name)
 
 
 def _import_file(path: Path) -> ModuleType:

@@ -3,7 +3,6 @@
 import signal
 import time
 from contextlib import ExitStack
-from json import dumps
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,7 +13,7 @@ from idroop_rt.buses import bus_label
 from idroop_rt.cli.options import Insecure, Json, Param
 from idroop_rt.cli.running import ServerKey
 from idroop_rt.cli.summary import Junit, check_destination
-from idroop_rt.cli.tables import print_table
+from idroop_rt.cli.tables import print_json, print_table
 from idroop_rt.cli.terminal import EXIT_FAILED, ProgressLine, prints_to_stderr, say
 from idroop_rt.errors import InputError
 
@@ -95,7 +94,7 @@ def conformance(
     started_s = time.monotonic()
     verdicts, report = _examine(experiment, command, bind or "tcp://127.0.0.1:*", key, insecure)
     if json:
-        print(dumps(report, indent=1, default=str))
+        print_json(report)
     else:
         rows = [check | {"status": check["status"].replace("failed", "FAILED")} for check in report["checks"]]
         print_table(rows, {"name": "Check", "status": "Result", "detail": "Detail"})

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 BusOption = Annotated[str, typer.Option("--bus", help="The bus's number or name.")]
 
-ctl = typer.Typer(no_args_is_help=True, help="Act on a running server: status, deploy, withdraw, disturb.")
+ctl = typer.Typer(no_args_is_help=True, help="Act on a running server: status, deploy, withdraw, disturb, event, stop.")
 
 
 @ctl.command()

@@ -55,7 +55,7 @@ def run(
     json: Json = False,
     junit: Junit = None,
 ) -> None:
-    """Start the grid and one process for each agent, run, and report."""
+    """Start the grid and one process for each agent, run, and print a summary."""
     from idroop_rt.analysis.warning import instability_warning
     from idroop_rt.plan import make_plan
     from idroop_rt.runtime.station import Access

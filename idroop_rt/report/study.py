@@ -57,7 +57,7 @@ def study_report(folder: StudyFolder) -> Report:
         sections.append(table_section("checks", "Checks", checks, columns, [False] * len(checks)))
     if rows:
         amiss = [not row["ok"] or bool(row["degraded"]) for row in rows]
-        notes = [*study.get("notes", []), *_rocof_window(folder, study)]
+        notes = [*study.get("notes", []), *_rocof_window(study)]
         if left_out := study.get("left_out"):
             notes.append(f"The predictions leave out: {'; '.join(left_out)}.")
         sections.append(Section("plots", "Plots", plots=list(_plots(folder, study))))
@@ -89,14 +89,11 @@ def _degradation(folder: StudyFolder, kind: str, row: Row) -> str | None:
     return "; ".join(dict.fromkeys(found)) or None
 
 
-def _rocof_window(folder: StudyFolder, study: Row) -> list[str]:
+def _rocof_window(study: Row) -> list[str]:
     if "rocof_window_s" in study["rows"][0]:
         return []
-    runs = _own_runs(folder, study["kind"], study["rows"][0]) if study["kind"] == "rollout" else []
-    window_s = runs[0].read_summary()["rocof_window_s"] if runs else None
-    if window_s:
-        return [f"RoCoF is over a window of {window_s:g} s."]
-    return ["RoCoF is over the scenario's metrics.rocof_window_s, which this folder does not record."]
+    window = f"a window of {study['rocof_window_s']:g} s" if "rocof_window_s" in study else "metrics.rocof_window_s"
+    return [f"RoCoF is over {window}."]
 
 
 def _verdict(study: Row, rows: list[Row], noun: str) -> Verdict:

@@ -1,10 +1,8 @@
 """From a folder to its report.html, and its figures as files."""
 
 import os
-import sys
 from base64 import b64encode
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Sequence
 from importlib.metadata import version
 from io import BytesIO
 from pathlib import Path
@@ -28,36 +26,24 @@ _PHONE_WIDTH_IN = 4.6
 
 def write_report(folder: Path, formats: Sequence[str] = (), *, allow_code: bool = False) -> tuple[Verdict, list[Path]]:
     """Return the verdict and the files written, the page first."""
-    with nullcontext() if allow_code else _no_imports_from_here():
-        try:
-            report = _read(folder, allow_code)
-            page = _render(report)
-        except (LookupError, TypeError, ValueError, AttributeError, OSError) as error:
-            raise InputError(
-                f"{folder} is damaged or was edited ({type(error).__name__}: {error}); use an untouched copy"
-            ) from error
-        plots = [plot for section in report.sections for plot in section.plots]
-        figures = {folder / f"{plot.stem}.{ending}": plot.figure for plot in plots for ending in formats}
-        files = [folder / "report.html", *figures]
-        for path in files:
-            if path.is_symlink() or (path.exists() and not path.is_file()):  # a link could lead to any file of ours
-                raise InputError(f"{path} is a link, or not an ordinary file; remove it")
-        with replacing(files[0]) as file:
-            file.write(page.encode())
-        for path, figure in figures.items():
-            save_figure(figure, path)
-    return report.verdict, files
-
-
-@contextmanager
-def _no_imports_from_here() -> Iterator[None]:
-    """Finding any controller puts the working folder on the path, where a library's optional import would look."""
-    here = str(Path.cwd())
-    sys.path_importer_cache[here] = None
     try:
-        yield
-    finally:
-        sys.path_importer_cache.pop(here, None)
+        report = _read(folder, allow_code)
+        page = _render(report)
+    except (LookupError, TypeError, ValueError, AttributeError, OSError) as error:
+        raise InputError(
+            f"{folder} is damaged or was edited ({type(error).__name__}: {error}); use an untouched copy"
+        ) from error
+    plots = [plot for section in report.sections for plot in section.plots]
+    figures = {folder / f"{plot.stem}.{ending}": plot.figure for plot in plots for ending in formats}
+    files = [folder / "report.html", *figures]
+    for path in files:
+        if path.is_symlink() or (path.exists() and not path.is_file()):  # a link could lead to any file of ours
+            raise InputError(f"{path} is a link, or not an ordinary file; remove it")
+    with replacing(files[0]) as file:
+        file.write(page.encode())
+    for path, figure in figures.items():
+        save_figure(figure, path)
+    return report.verdict, files
 
 
 def _read(folder: Path, allow_code: bool) -> Report:

@@ -89,9 +89,10 @@ def finish_summary(folder: RunFolder, scenario: Scenario, summary: dict[str, Any
         kinds = Counter(event["kind"] for event in folder.read_events())
         summary |= {"agent_failures": kinds["agent_failed"], "clock_slips": kinds["clock_slip"]}
     summary["checks"] = [judge(check, summary) for check in scenario.check]
-    summary["degraded"] = [f"{words}: {summary[key]}" for key, words in _DEGRADATIONS.items() if summary[key]]
+    troubles = [f"{words}: {summary[key]}" for key, words in _DEGRADATIONS.items() if summary[key]]
     if summary["missed_steps"] is None:
-        summary["degraded"].append("steps with a missing answer: unknown")
+        troubles.append("steps with a missing answer: unknown")
+    summary["degraded"] = list(dict.fromkeys([*troubles, *summary["degraded"]]))  # a replay inherits the original's
     summary["ok"] = summary["status"] == "completed" and all(check["passed"] for check in summary["checks"])
     return summary
 

@@ -25,14 +25,20 @@ from idroop_rt.scenario.events import AgentEvent
 from idroop_rt.scenario.validation import validate_event
 
 _MEASURED_AFRESH = ("loop_wall_s", "saturated_steps")
-_INHERITED = ("scenario", *(key for key in LOOP_METRICS if key not in _MEASURED_AFRESH), "bad_messages", "agents")
+_INHERITED = (
+    "scenario",
+    *(key for key in LOOP_METRICS if key not in _MEASURED_AFRESH),
+    "bad_messages",
+    "agents",
+    "degraded",
+)
 _INHERITED_IF_PRESENT = ("tick_lateness_histogram", "bad_messages_by_code")
 
 
 def recorded_plan(original: Result) -> Plan:
     """From the folder alone: no network file is read and no controller is imported. Refuses a damaged folder."""
     folder, summary = RunFolder(original.path), original.summary
-    for key in (*_INHERITED, "steps", "reason", "degraded", "versions"):
+    for key in (*_INHERITED, "steps", "reason", "versions"):
         if key not in summary or (key == "steps" and type(summary[key]) is not int):
             raise _damaged(folder.summary_file, f"it has no usable '{key}'")
     plan = make_plan(original.scenario, complete=Network.load(folder.network_file))

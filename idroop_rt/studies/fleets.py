@@ -123,6 +123,7 @@ class Fleets:
         return {
             "scenario": self.target.name,
             "buses": self.buses,
+            "rocof_window_s": self.target.metrics.rocof_window_s,
             "checks": [check.model_dump() for check in self.target.check],
             "left_out": list(dict.fromkeys(name for plan in ends for name in omissions(plan))),
             "notes": self.notes + self.not_analysable(),
