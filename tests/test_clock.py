@@ -15,6 +15,9 @@ class FakeTime:
     def __init__(self, overshoot_s=0.0):
         self.now_s, self.overshoot_s, self.slips_s = START_S, overshoot_s, []
 
+    def spin(self):
+        self.now_s += 1e-5
+
     def idle_until(self, time_s):
         self.now_s = min(time_s + self.overshoot_s, self.now_s + 0.004)
 
@@ -68,10 +71,26 @@ def test_speed_scales_a_runs_wall_time(speed, monkeypatch):
 
     class InjectedClock(RealTimeClock):
         def __init__(self, *args, **options):
-            super().__init__(*args, **options | {"idle_until": time.idle_until, "now": lambda: time.now_s})
+            fakes = {"idle_until": time.idle_until, "now": lambda: time.now_s, "spin": time.spin}
+            super().__init__(*args, **options | fakes)
 
     monkeypatch.setattr(session, "RealTimeClock", InjectedClock)
     plan = make_plan(load_scenario(scenario(run={"clock": "realtime", "speed": speed})))
     summary = session.Session(plan, session.Options(in_process=True)).run().summary
     assert (summary["status"], summary["steps"]) == ("completed", plan.step_count)
     assert time.now_s - START_S == pytest.approx((plan.step_count - 1) * 0.01 / speed)
+
+
+def test_the_last_moments_before_a_tick_are_spent_awake():
+    time, woken_s = FakeTime(), []
+
+    def idle_until(time_s):
+        time.idle_until(time_s)
+        woken_s.append(time_s)
+
+    fakes = {"idle_until": idle_until, "now": lambda: time.now_s, "spin": time.spin}
+    clock = RealTimeClock(0.01, 1.0, on_slip=pytest.fail, awake_s=0.003, **fakes)
+    due_s = clock.tick(0)
+    clock.tick(1)
+    assert set(woken_s) == {due_s - 0.003}
+    assert due_s <= time.now_s < due_s + 2e-5

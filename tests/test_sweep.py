@@ -130,8 +130,10 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(cluster, spawn): 
     assert rows[0]["nadir_hz"] != rows[1]["nadir_hz"]
     assert Path("far/table.csv").read_text() == Path("near/table.csv").read_text()
     assert open_run("far/cases/3").summary["nadir_hz"] == rows[2]["nadir_hz"]
-    for name in ("scenario.toml", "trace-0.arrows"):
-        assert Path("far/cases/3", name).read_bytes() == Path("near/cases/3", name).read_bytes()
+    assert Path("far/cases/3/scenario.toml").read_bytes() == Path("near/cases/3/scenario.toml").read_bytes()
+    # The values, not the file: where its batches end depends on when the recorder woke.
+    far, near = (open_run(f"{place}/cases/3").trace(all_columns=True) for place in ("far", "near"))
+    assert far.equals(near)
 
     # The worker must not keep the module that the last sweep sent.
     Path("code/gains.py").write_text("SCALE = 0\n")

@@ -46,11 +46,12 @@ class RealTimeClock:
         on_slip: Callable[[float], None],
         awake_s: float = 0.0,
         now: Callable[[], float] = time.perf_counter,
+        spin: Callable[[], None] = _give_way,
     ) -> None:
         self.lateness = Histogram()
         self._period_s, self._catch_up_s = period_s, catch_up_s
         self._idle_until, self._on_slip, self._now = idle_until, on_slip, now
-        self._awake_s = awake_s
+        self._awake_s, self._spin = awake_s, spin
         self._start_s: float | None = None
 
     def tick(self, step: int) -> float:
@@ -62,7 +63,7 @@ class RealTimeClock:
             if now_s < due_s - self._awake_s:
                 self._idle_until(due_s - self._awake_s)
             else:
-                _give_way()
+                self._spin()
             now_s = self._now()
         late_s = now_s - due_s
         self.lateness.add(late_s)
