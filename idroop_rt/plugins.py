@@ -22,9 +22,15 @@ from idroop_rt.text import decode_text
 @cache
 def registered(group: str) -> dict[str, str]:
     """The entry points of ``idroop_rt.<group>``, as name → ``module:attribute``."""
+    return {entry.name: entry.value for entry in _entry_points().select(group=f"idroop_rt.{group}")}
+
+
+@cache
+def _entry_points() -> Any:
+    """Each search reads every installed package's metadata."""
     from importlib.metadata import entry_points
 
-    return {entry.name: entry.value for entry in entry_points(group=f"idroop_rt.{group}")}
+    return entry_points()
 
 
 def controller_target(name: str) -> str:

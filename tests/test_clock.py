@@ -71,7 +71,7 @@ def test_speed_scales_a_runs_wall_time(speed, monkeypatch):
 
     class InjectedClock(RealTimeClock):
         def __init__(self, *args, **options):
-            fakes = {"idle_until": time.idle_until, "now": lambda: time.now_s, "spin": time.spin}
+            fakes = {"idle_until": time.idle_until, "now": lambda: time.now_s, "awake_s": 0.0}
             super().__init__(*args, **options | fakes)
 
     monkeypatch.setattr(session, "RealTimeClock", InjectedClock)

@@ -1,4 +1,4 @@
-from math import exp
+from math import exp, tau
 
 from idroop_rt.controller import Controller, TransferFunction
 
@@ -21,15 +21,16 @@ class IDroop(Controller):
         self._decay = exp(-self.delta * self.site.sample_s)
         self._gain = (1 - self._decay) * (self.nu - 1 / self.r)
         self._z = 0.0
+        self._nominal_hz, self._base_mva = self.site.f_nominal_hz, self.site.base_mva
 
     def take_over(self, f_hz: float, p_mw: float) -> None:
         self._z = p_mw / self.site.base_mva + self.nu * self.site.omega(f_hz)
 
     def update(self, t_s: float, f_hz: float) -> float:
-        omega = self.site.omega(f_hz)
+        omega = tau * (f_hz - self._nominal_hz)  # site.omega, without the call that would double this method's time
         q = self._z - self.nu * omega
         self._z = self._decay * self._z + self._gain * omega
-        return q * self.site.base_mva
+        return q * self._base_mva
 
     def linear_form(self) -> TransferFunction:
         return TransferFunction([-self.nu, -self.delta / self.r], [1.0, self.delta])

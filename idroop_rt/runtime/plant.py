@@ -82,8 +82,9 @@ class Plant:
         except Collapse as collapse:
             raise Diverged(f"diverged at t = {t_s:g} s: {collapse}") from None
         machine_hz, sensor_hz = f_hz[:count], f_hz[count:]
+        lowest_hz, highest_hz = self._nominal_hz - self._limit_hz, self._nominal_hz + self._limit_hz
         for value_hz in machine_hz:
-            if not -self._limit_hz <= value_hz - self._nominal_hz <= self._limit_hz:
+            if not lowest_hz <= value_hz <= highest_hz:
                 raise self._diverged(t_s, machine_hz)
         if self._sensor_noise:
             sensor_hz = (self._sensor_noise.draw() + sensor_hz).tolist()

@@ -30,7 +30,7 @@ export function drawPlots(element, setup, samples, events, agents, chosen) {
     if (setup.buses.includes(chosen)) ofBus(chosen, { color: COLOURS[3], width: 2 });
   }
   const marked = events.filter((event) => (event.origin || event.kind === "agent_failed") && event.t_s >= x[0]).slice(-MOST_MARKS);
-  const axis = (text, more) => ({ title: { text }, automargin: true, zeroline: false, ...more });
+  const axis = (text, more) => ({ title: { text, standoff: 8 }, automargin: true, zeroline: false, ...more });
   const layout = {
     margin: { l: 10, r: 10, t: 10, b: 10 },
     font: { family: "system-ui, sans-serif", size: 11 },
