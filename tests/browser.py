@@ -12,7 +12,7 @@ _QUIET = ["--disable-background-networking", "--disable-component-update", "--di
 
 @pytest.fixture
 def page():
-    """A laptop-sized page. ``page.errors`` gathers its console errors, and ``page.requests`` every address it asks for."""
+    """A laptop-sized page. ``errors`` gathers its console errors, and ``requests`` every address it asks for."""
     from playwright.sync_api import sync_playwright
 
     program = os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("chromium-browser")

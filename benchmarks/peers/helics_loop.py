@@ -3,11 +3,11 @@
 The job may choose among the settings that were tried; the first of each is the default.
 
 - `core`: `tcp`, `tcp_ss`, `zmq`, `zmq_ss` or `ipc`. `ipc` was the quickest, and `tcp` the quickest that can join hosts.
-  `udp` is left out
-  because it opens a socket on every interface, and `inproc` because it cannot join processes.
+  `udp` is left out because it opens a socket on every interface, and `inproc` because it cannot join processes.
 - `order`: `offset` runs the agents half a step after the grid. `wait` sets `wait_for_current_time_update` on the grid
   instead, which only one federate may do. It was no faster.
-- `timing`: `distributed` or `global`, the broker's time coordinator. `global` was a little quicker. `async` is not lockstep.
+- `timing`: `distributed` or `global`, the broker's time coordinator. `global` was a little quicker.
+  `async` is not lockstep.
 - `flags`: federate flags, joined by commas. `uninterruptible` spares a grant for each arriving value, and
   `single_thread_federate` spares locks. Adding `restrictive_time_policy` showed no gain.
 
