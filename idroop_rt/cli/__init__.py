@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import signal
 import sys
 
 from idroop_rt.cli.terminal import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INTERRUPTED, TerminalHandler, say
@@ -12,6 +13,8 @@ _ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000
 
 
 def main() -> None:
+    # A shell starts a background job with SIGINT ignored, but whoever sends it one still means it.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a name that the terminal cannot show is no reason to crash

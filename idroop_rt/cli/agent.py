@@ -44,7 +44,6 @@ def _parser() -> argparse.ArgumentParser:
 def agent_main(words: Sequence[str]) -> None:
     given = _parser().parse_args(words)
     assignment = Assignment(bus_label(given.bus), given.controller, parse_assignments(given.param, "--param"))
-    for number in (signal.SIGINT, signal.SIGTERM):  # either way the server gets a goodbye
-        signal.signal(number, signal.default_int_handler)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # as with Ctrl-C, the server gets a goodbye
     target = Target(given.connect, given.timeout_s, read_client_key(given.key) if given.key else None, given.insecure)
     run_agent(target, assignment, wait_s=given.wait_s, reconnect=given.reconnect, say=say)
