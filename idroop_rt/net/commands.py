@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from idroop_rt.errors import InputError, RunError
-from idroop_rt.net.dealer import MOST_FRAME_BYTES, ConnectionLost, Dealer, HandshakeCut, Target
+from idroop_rt.net.dealer import ConnectionLost, Dealer, HandshakeCut, Target
 from idroop_rt.protocol import messages
-from idroop_rt.protocol.messages import Message, ProtocolError
+from idroop_rt.protocol.messages import Message
 
 ANSWER_WITHIN_S = 5.0
 ACT_WITHIN_S = 90.0
@@ -38,17 +38,13 @@ def send_command(
         give_up_s, silence = time.monotonic() + ANSWER_WITHIN_S, f"no server answered at {target.url}"
         while time.monotonic() < give_up_s:
             try:
-                received = dealer.receive()
+                reply = dealer.receive_message()
             except HandshakeCut:
                 raise
             except ConnectionLost as error:
                 raise RunError(f"{error} before it confirmed the command; the run may have ended") from None
-            if received is None:
+            if reply is None:
                 continue
-            try:
-                reply = messages.decode(received, MOST_FRAME_BYTES)
-            except ProtocolError as error:
-                raise RunError(f"the server at {target.url} broke the protocol: {error}") from None
             if reply["type"] == "result":
                 return {key: value for key, value in reply.items() if key != "type"}
             if reply["type"] == "error":

@@ -8,6 +8,7 @@ import zmq
 from idroop_rt.errors import InputError, RunError
 from idroop_rt.net.endpoints import require_protection
 from idroop_rt.net.monitor import pending_events
+from idroop_rt.protocol.messages import Message, ProtocolError, decode
 
 POLL_S = 0.2
 MOST_FRAME_BYTES = 2**22
@@ -90,6 +91,14 @@ class Dealer:
             return self._after_silence()
         self._linger_ms = _LINGER_MS
         return frame
+
+    def receive_message(self) -> Message | None:
+        """As ``receive``, but decoded, and with room for a status or a network."""
+        frame = self.receive()
+        try:
+            return None if frame is None else decode(frame, MOST_FRAME_BYTES)
+        except ProtocolError as error:
+            raise RunError(f"the server at {self._url} broke the protocol: {error}") from None
 
     def _after_silence(self) -> bytes | None:
         self._events |= {event for event, _ in pending_events(self._monitor)}

@@ -5,9 +5,9 @@ from collections.abc import Generator, Sequence
 
 from idroop_rt.buses import Bus
 from idroop_rt.errors import InputError, RunError
-from idroop_rt.net.dealer import MOST_FRAME_BYTES, Dealer, Target
+from idroop_rt.net.dealer import Dealer, Target
 from idroop_rt.protocol import messages
-from idroop_rt.protocol.messages import PROTOCOL, WATCH_LEASE_S, Message, ProtocolError
+from idroop_rt.protocol.messages import PROTOCOL, WATCH_LEASE_S, Message
 
 RENEW_EVERY_S = WATCH_LEASE_S / 5
 
@@ -37,7 +37,7 @@ def watch(
         begun = False
         reminder: bytes | None = None  # what is sent next; nothing while a request awaits its answer
         while True:
-            message = _decode(dealer.receive(), target)
+            message = dealer.receive_message()
             now_s = time.monotonic()
             if message is None:
                 if not begun and wait_s and now_s - began_s > wait_s:
@@ -65,10 +65,3 @@ def watch(
             if reminder and now_s - sent_s > RENEW_EVERY_S:
                 dealer.send(reminder)
                 reminder, sent_s = (renewal if reminder is renewal else None), now_s
-
-
-def _decode(frame: bytes | None, target: Target) -> Message | None:
-    try:
-        return None if frame is None else messages.decode(frame, MOST_FRAME_BYTES)
-    except ProtocolError as error:
-        raise RunError(f"the server at {target.url} broke the protocol: {error}") from None
