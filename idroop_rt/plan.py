@@ -28,7 +28,7 @@ from idroop_rt.scenario.events import (
     Switching,
     Withdraw,
 )
-from idroop_rt.scenario.schema import AgentsTable, InverterEntry, Scenario
+from idroop_rt.scenario.schema import AgentsTable, InverterEntry, Scenario, control_laws
 from idroop_rt.units import BASE_MVA
 
 MOST_INVERTERS = 2000
@@ -73,6 +73,11 @@ class Plan:
     @property
     def network(self) -> Network:
         return self.system.network
+
+    def laws(self) -> list[tuple[Bus, ControlLaw]]:
+        """Every law that the run will put on a bus: those at t = 0, then the scheduled ones."""
+        first = [(inverter.bus, inverter.law) for inverter in self.inverters if inverter.law]
+        return first + [(event.bus, event) for _, event in self.timeline if isinstance(event, Deploy)]
 
     def time_s(self, step: int) -> float:
         """By exact ratio, so that step 30 of 0.01 s is 0.3 and not 0.30000000000000004."""
@@ -236,11 +241,10 @@ def _note_other_times(plan: Plan) -> None:
 
 
 def _try_controllers(scenario: Scenario, launching: bool) -> None:
-    for section, entries in (("inverter", scenario.inverter), ("event", scenario.event)):
-        for number, law in enumerate(entries):
-            if not isinstance(law, ControlLaw) or law.controller is None or law.external:
-                continue
-            # The code of an agent that someone else starts need not exist on this machine.
-            if launching or ":" not in law.controller:
-                with blaming(f"{section}[{number}]"):
-                    create_controller(law.controller, law.params)
+    for section, number, law in control_laws(scenario):
+        if law.controller is None or law.external:
+            continue
+        # The code of an agent that someone else starts need not exist on this machine.
+        if launching or ":" not in law.controller:
+            with blaming(f"{section}[{number}]"):
+                create_controller(law.controller, law.params)

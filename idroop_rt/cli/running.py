@@ -82,8 +82,7 @@ def run(
 def _check_cluster_run(plan: "Plan", *, in_process: bool, has_key: bool) -> None:
     if in_process:
         raise InputError("--in-process starts no agent processes, so it takes no --scheduler; leave out one of them")
-    laws = [inverter.law for inverter in plan.inverters] + [event for _, event in plan.timeline]
-    if not has_key and any(getattr(law, "external", False) for law in laws):
+    if not has_key and any(law.external for _, law in plan.laws()):
         raise InputError(
             "an external agent needs a key to join a run on a cluster; pass --key ('idroop-rt keys' makes them)"
         )

@@ -14,8 +14,7 @@ from idroop_rt.report.content import Section, Table
 from idroop_rt.results.folder import RunFolder
 from idroop_rt.results.result import Result, trace_of
 from idroop_rt.results.trace import INPUT
-from idroop_rt.scenario.events import ControlLaw
-from idroop_rt.scenario.schema import Scenario
+from idroop_rt.scenario.schema import Scenario, control_laws
 
 _KEY, _TITLE = "prediction", "Predicted beside measured"
 _RESPONSE = {
@@ -58,7 +57,7 @@ def _none(reason: str) -> Section:
 def _users_code(scenario: Scenario) -> list[str]:
     """Only a controller that is installed, and that loads no file of code itself, is trusted."""
     installed = {*registered("controllers"), *registered("controllers").values()}
-    names = (law.controller for law in (*scenario.inverter, *scenario.event) if isinstance(law, ControlLaw))
+    names = (law.controller for _, _, law in control_laws(scenario))
     return [name for name in dict.fromkeys(names) if name and (name not in installed or installed_code_params(name))]
 
 

@@ -15,9 +15,9 @@ from idroop_rt.runtime.engine import Engine
 from idroop_rt.runtime.fleet import Fleet
 from idroop_rt.runtime.plant import Plant
 from idroop_rt.runtime.rate_limit import RateLimit
-from idroop_rt.scenario.events import AgentEvent, AnyEvent, ControlLaw, Deploy, Switching
+from idroop_rt.scenario.events import AgentEvent, AnyEvent, Deploy, Switching
 from idroop_rt.scenario.paths import anchor_params
-from idroop_rt.scenario.schema import folder_of
+from idroop_rt.scenario.schema import control_laws, folder_of
 from idroop_rt.scenario.validation import validate_event
 
 MOST_COMMANDS_PER_S = 50
@@ -114,7 +114,7 @@ class Control:
         if self._allow_code:
             return
         scenario = self._plan.scenario
-        laws = [law for law in (*scenario.inverter, *scenario.event) if isinstance(law, ControlLaw)]
+        laws = [law for _, _, law in control_laws(scenario)]
         named = [law.params for law in laws if law.controller == name and not law.external]
         if ":" in name and not named:
             raise _not_allowed(f"import '{name}'")

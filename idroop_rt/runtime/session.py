@@ -29,7 +29,7 @@ from idroop_rt.runtime.policy import Policy
 from idroop_rt.runtime.remote_agents import RemoteAgents
 from idroop_rt.runtime.signals import on_stop_signals
 from idroop_rt.runtime.station import Access, Station
-from idroop_rt.scenario.events import ControlLaw, Deploy
+from idroop_rt.scenario.events import ControlLaw
 from idroop_rt.text import plain
 
 
@@ -122,15 +122,11 @@ class Session:
             agents = self.station.agents
         return Fleet(plan, self.plant, agents, self.log, all_external=not options.launch), agents.idle_until
 
-    def _laws(self) -> list[tuple[int | str, ControlLaw]]:
-        laws = [(inverter.bus, inverter.law) for inverter in self.plan.inverters if inverter.law]
-        return laws + [(event.bus, event) for _, event in self.plan.timeline if isinstance(event, Deploy)]
-
     def outside_laws(self) -> list[tuple[int | str, ControlLaw]]:
-        return [(bus, law) for bus, law in self._laws() if law.external or not self.options.launch]
+        return [(bus, law) for bus, law in self.plan.laws() if law.external or not self.options.launch]
 
     def _refuse_unreachable_classes(self) -> None:
-        for _, law in self._laws():
+        for _, law in self.plan.laws():
             if not law.external and (law.controller or "").startswith("__main__:"):
                 raise InputError(
                     f"no other process can import '{law.controller}', since it is defined in a script or notebook; "

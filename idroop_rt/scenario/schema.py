@@ -1,6 +1,6 @@
 """Every scenario key, with its default and its limits."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -199,3 +199,11 @@ def require_grid(scenario: Scenario) -> None:
     """For everything that needs a closed loop."""
     if scenario.playback:
         raise InputError(f"{scenario.source}: playback: this needs a grid, and a playback has none; use run")
+
+
+def control_laws(scenario: Scenario) -> Iterator[tuple[str, int, ControlLaw]]:
+    """Every entry that says who controls a bus, with its section and its number there."""
+    for section, entries in (("inverter", scenario.inverter), ("event", scenario.event)):
+        for number, entry in enumerate(entries):
+            if isinstance(entry, ControlLaw):
+                yield section, number, entry

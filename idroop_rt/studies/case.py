@@ -13,8 +13,7 @@ from idroop_rt.playback.grid import playback_network
 from idroop_rt.plugins import create_controller
 from idroop_rt.results.summary import check_metric_names
 from idroop_rt.runtime.session import Options, Session
-from idroop_rt.scenario.events import ControlLaw
-from idroop_rt.scenario.schema import Scenario
+from idroop_rt.scenario.schema import Scenario, control_laws
 
 Summary = dict[str, Any]
 
@@ -49,10 +48,9 @@ class Networks:
 
 def launched_laws(scenario: Scenario) -> Iterator[tuple[str, int, str, dict[str, Any]]]:
     """The section, number, controller and parameters of each entry whose code the run itself loads."""
-    for section, entries in (("inverter", scenario.inverter), ("event", scenario.event)):
-        for number, law in enumerate(entries):
-            if isinstance(law, ControlLaw) and law.controller is not None and not law.external:
-                yield section, number, law.controller, law.params
+    for section, number, law in control_laws(scenario):
+        if law.controller is not None and not law.external:
+            yield section, number, law.controller, law.params
 
 
 def plan_case(case: Case) -> Plan:

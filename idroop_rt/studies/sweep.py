@@ -18,8 +18,7 @@ from idroop_rt.assignments import parse_value
 from idroop_rt.errors import InputError
 from idroop_rt.plugins import installed_code_params
 from idroop_rt.results.metrics import TRACE_METRICS
-from idroop_rt.scenario.events import ControlLaw
-from idroop_rt.scenario.schema import Scenario
+from idroop_rt.scenario.schema import Scenario, control_laws
 from idroop_rt.studies.case import Case, Networks, Summary, plan_case, without_result
 from idroop_rt.studies.cases import Workers, run_cases
 from idroop_rt.studies.folder import StudyFolder
@@ -220,8 +219,8 @@ def _append(journal: Path, row: Row) -> None:
 def _code_digests(scenario: Scenario) -> list[str]:
     """Of the files, such as FMUs, that installed controllers are given to run."""
     digests = []
-    for law in (*scenario.inverter, *scenario.event):
-        if isinstance(law, ControlLaw) and law.controller:
+    for _, _, law in control_laws(scenario):
+        if law.controller:
             for key in installed_code_params(law.controller):
                 with suppress(OSError):  # its cases are then invalid
                     digests.append(sha256(Path(str(law.params.get(key))).read_bytes()).hexdigest())
