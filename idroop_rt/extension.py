@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from idroop_rt.common.units import BASE_MVA
     from idroop_rt.errors import error_context, requires_extra, suggest
     from idroop_rt.network.data import Network
+    from idroop_rt.network.dynamics import DeviceRecord, GeneratingUnit
     from idroop_rt.network.loading import MAX_NETWORK_BYTES, NetworkSource
     from idroop_rt.protocol.agent import ControllerSpec
     from idroop_rt.protocol.message_types import StateMessage, WatchingMessage
@@ -40,6 +41,8 @@ __all__ = [  # noqa: RUF022 (grouped by use)
     "suggest",
     # Network readers
     "Network",
+    "GeneratingUnit",
+    "DeviceRecord",
     "MAX_NETWORK_BYTES",
     "NetworkSource",
     "BASE_MVA",

@@ -2,6 +2,7 @@
 
 from idroop_rt.analysis.laws import RationalFunction
 from idroop_rt.analysis.loop import Loop
+from idroop_rt.analysis.types import FORM_MISMATCH
 from idroop_rt.common.buses import Bus
 
 
@@ -16,7 +17,7 @@ def certificate_objections(loop: Loop) -> dict[Bus, str | None]:
         bus = port.inverter.bus
         found[bus] = _objection(port.continuous, system.steady_gain if bus in inertia else 0.0, inertia.get(bus, 0.0))
         if port.law.mismatch:
-            found[bus] = "its linear_form() does not match its update()"
+            found[bus] = FORM_MISMATCH
     return found
 
 

@@ -4,6 +4,9 @@ from typing import TypedDict
 
 from idroop_rt.common.buses import Bus
 
+FORM_MISMATCH = "its linear_form() does not match its update()"
+"""The ``reason`` of an inverter for which no prediction holds."""
+
 
 class Mode(TypedDict):
     f_hz: float

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from idroop_rt.analysis.types import Analysis, Margin, SampledAnalysis
+from idroop_rt.analysis.types import FORM_MISMATCH, Analysis, Margin, SampledAnalysis
 from idroop_rt.cli.options import Json, ScenarioArgument, Set, read_scenario
 from idroop_rt.cli.tables import cell, print_json, print_rows, print_table
 from idroop_rt.cli.terminal import prints_to_stderr
@@ -36,7 +36,7 @@ def analyze(
     if throughout["stable"]:
         rows.append(("  Delay margin", _margin(throughout)))
     rows.append(("One moment", f"all that follows is for the grid and the fleet at t = {found['at_s']:g} s"))
-    if any("does not match" in (inverter["reason"] or "") for inverter in found["inverters"]):
+    if any(inverter["reason"] == FORM_MISMATCH for inverter in found["inverters"]):
         rows.append(("", "NONE OF IT APPLIES, since it comes from a linear_form() that does not match update()"))
     unknown = [inverter for inverter in found["inverters"] if not inverter["analysable"]]
     rows += [("Not analysable", f"{one['controller']} at bus {one['bus']}: {one['reason']}") for one in unknown]

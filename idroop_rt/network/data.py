@@ -1,7 +1,7 @@
 """A power network as plain arrays: what every reader produces, and what a run folder keeps."""
 
 import json
-from dataclasses import dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -12,8 +12,11 @@ from idroop_rt.common.arrays import Complexes, Floats, Indices
 from idroop_rt.common.buses import Bus
 from idroop_rt.common.nesting import parse_json
 from idroop_rt.errors import InputError, suggest
+from idroop_rt.network.dynamics import DeviceRecord, GeneratingUnit
 
-NETWORK_FORMAT = 1
+NETWORK_FORMAT = 2
+"""Version 1 has no units and no devices, and is still written for a network without them."""
+_RECORD_TYPES = {"units": GeneratingUnit, "devices": DeviceRecord}
 
 
 def _absent() -> Any:
@@ -70,6 +73,10 @@ class Network:
     """What had to be assumed, which every run repeats."""
     recording: Floats = _absent()
     """For playback, in place of the physics: rows of a time in seconds and a frequency in Hz."""
+    units: list[GeneratingUnit] = field(default_factory=list)
+    """For the detailed model. A bus of ``machine_buses`` that has none here counts as one unit."""
+    devices: list[DeviceRecord] = field(default_factory=list)
+    """The dynamic models of those units, and of anything else that is in service."""
 
     @property
     def why_no_power_flow(self) -> str | None:
@@ -97,7 +104,9 @@ class Network:
         values = {part.name: getattr(self, part.name) for part in fields(self)}
         arrays: dict[str, Any] = {key: value for key, value in values.items() if isinstance(value, np.ndarray)}
         header = {key: value for key, value in values.items() if key not in arrays}
-        np.savez(file, header=json.dumps({"format": NETWORK_FORMAT, **header}), **arrays)
+        records = {key: [asdict(record) for record in header.pop(key)] for key in _RECORD_TYPES}
+        header = {"format": NETWORK_FORMAT, **header, **records} if any(records.values()) else {"format": 1, **header}
+        np.savez(file, header=json.dumps(header), **arrays)
 
     @classmethod
     def load(cls, path: Path) -> "Network":
@@ -105,8 +114,10 @@ class Network:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
                 values = dict(archive)
             values.update(parse_json(str(values.pop("header"))))
-            if values.pop("format") != NETWORK_FORMAT:
+            if values.pop("format") not in (1, NETWORK_FORMAT):
                 raise ValueError("it was written by another version of idroop-rt")
+            for key, record_type in _RECORD_TYPES.items():
+                values[key] = [record_type(**record) for record in values.get(key, [])]
             return cls(**values)
         except Exception as error:  # zipfile, zlib, numpy and json each have their own
             raise InputError(f"{path}: cannot read the network: {error}") from error

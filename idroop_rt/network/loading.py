@@ -40,6 +40,8 @@ class NetworkSource:
     """What the PSS/E units with no dynamic data are: ``"machines"`` or ``"converters"``."""
     machine_buses: tuple[Bus, ...] = ()
     """Buses that the scenario gives machine data for, although a first reading found no machine there."""
+    detailed: bool = False
+    """Whether the detailed model will be run. A reader's notes may then differ, and it may add devices of its own."""
 
 
 def load_network(
@@ -49,13 +51,14 @@ def load_network(
     island_bus: Bus | None = None,
     units_without_dyr: str | None = None,
     machine_buses: tuple[Bus, ...] = (),
+    detailed: bool = False,
 ) -> Network:
     """Read a network by name or from a file. ``f_nominal_hz`` replaces the frequency that the source gives."""
     if dyr_file is not None and _ending(source) != "raw":
         raise InputError(f"grid.dyr_file goes only with a PSS/E .raw network, not with {source}; use grid.machine_file")
     if units_without_dyr is not None and dyr_file is None:
         raise InputError("grid.units_without_dyr goes only with a PSS/E .dyr file; name one in grid.dyr_file")
-    request = NetworkSource(source, f_nominal_hz, dyr_file, island_bus, units_without_dyr, machine_buses)
+    request = NetworkSource(source, f_nominal_hz, dyr_file, island_bus, units_without_dyr, machine_buses, detailed)
     network = read_saved(request) if _ending(source) == "npz" else _read_through_cache(request)
     if f_nominal_hz is None or f_nominal_hz == network.f_nominal_hz:
         return network
