@@ -17,6 +17,7 @@ from idroop_rt.common.buses import Bus
 from idroop_rt.common.files import atomic_write
 from idroop_rt.errors import InputError
 from idroop_rt.network import data as network_module
+from idroop_rt.network import dynamics
 from idroop_rt.network.data import Network
 from idroop_rt.plugins.entry_points import load_entry_point, registered
 
@@ -60,6 +61,8 @@ def load_network(
         raise InputError("grid.units_without_dyr goes only with a PSS/E .dyr file; name one in grid.dyr_file")
     request = NetworkSource(source, f_nominal_hz, dyr_file, island_bus, units_without_dyr, machine_buses, detailed)
     network = read_saved(request) if _ending(source) == "npz" else _read_through_cache(request)
+    if not (detailed or dyr_file or network.devices):
+        network = replace(network, units=[])  # nothing will use them, and network.npz then stays at version 1
     if f_nominal_hz is None or f_nominal_hz == network.f_nominal_hz:
         return network
     note = f"grid.f_nominal_hz = {f_nominal_hz:g} replaces the network's own {network.f_nominal_hz:g} Hz"
@@ -118,7 +121,7 @@ def _reader_for(source: str) -> str:
 def _fingerprint(source: NetworkSource, reader: str) -> str:
     """Covers everything that the result depends on, the reader's own code included."""
     digest = sha256(f"{source}|{reader}|{sys.version}|{_installed_libraries()}".encode())
-    shared_code = [Path(str(module.__file__)) for module in (network_module, buses, text, units)]
+    shared_code = [Path(str(module.__file__)) for module in (network_module, dynamics, buses, text, units)]
     for file in [*shared_code, *_code_of_readers(reader.partition(":")[0].partition(".")[0])]:
         digest.update(file.read_bytes())
     for name in (source.name if _ending(source.name) else None, source.dyr_file):

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from math import copysign, sqrt
 from typing import Any
 
+from idroop_rt.extension import GeneratingUnit
+
 Record = dict[str, Any]
 """One line's values, under the names in layouts.py."""
 
@@ -45,6 +47,20 @@ class Unit:
     @property
     def power_mva(self) -> complex:
         return complex(self.record["PG"], self.limits_mvar[0] if self.has_fixed_q else self.record["QG"])
+
+    def described(self, is_converter: bool) -> GeneratingUnit:
+        return GeneratingUnit(
+            bus=self.bus,
+            id=self.id,
+            rating_mva=self.rating_mva if self.rating_mva > 0 else None,
+            p_mw=self.power_mva.real,
+            q_mvar=self.power_mva.imag,
+            is_converter=is_converter,
+            armature_r_pu=self.record["ZR"],
+            source_x_pu=self.record["ZX"],
+            step_up_r_pu=self.record["RT"],
+            step_up_x_pu=self.record["XT"],
+        )
 
 
 @dataclass(frozen=True)

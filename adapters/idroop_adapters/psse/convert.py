@@ -12,11 +12,11 @@ from idroop_adapters.power_flow import LEAST_REACTANCE_PU
 from idroop_adapters.psse.branches import Branch, read_branches
 from idroop_adapters.psse.case import Case, Unit
 from idroop_adapters.psse.island import Island, find_island
-from idroop_adapters.psse.machines import Dynamics
+from idroop_adapters.psse.machines import Dynamics, label
 from idroop_adapters.psse.operating_point import OperatingPoint, regulated_bus
 from idroop_adapters.psse.wording import some
 from idroop_rt import InputError
-from idroop_rt.extension import BASE_MVA, Network, NetworkSource
+from idroop_rt.extension import BASE_MVA, GeneratingUnit, Network, NetworkSource
 
 _LEAST_RATING_MVA = 1e-9
 
@@ -29,15 +29,14 @@ def convert_case(case: Case, dynamics: Dynamics, source: NetworkSource) -> Netwo
         if not all(map(isfinite, (branch.impedance, *branch.admittances))):
             raise InputError(f"branch {branch.label}: its impedance or admittance is infinite; check its base MVA")
     ignored, notes = _account(case, island, every_branch)
-    converters = [unit for unit in island.units if dynamics.is_converter(unit)]
-    synchronous = [unit for unit in island.units if not dynamics.is_converter(unit)]
+    converters = [unit for unit in island.units if dynamics.is_converter((unit.bus, unit.id), unit.is_renewable)]
+    synchronous = [unit for unit in island.units if unit not in converters]
     machines = _by_bus(synchronous + island.sources)
-    h_s, xd_pu = np.array([dynamics.merged(units) for units in machines.values()]).T
+    h_s, xd_pu = np.array([dynamics.merged(_described(units)) for units in machines.values()]).T
 
-    notes += dynamics.notes(synchronous)
-    if converters:
-        total_mw, labels = sum(unit.power_mva.real for unit in converters), some(unit.label for unit in converters)
-        notes.append(f"Converters count as negative loads, with no inertia: {labels}. They give {total_mw:.0f} MW.")
+    if dynamics.strays:
+        notes.append(f"The .dyr file has machines that the .raw file lacks: {some(map(label, dynamics.strays))}.")
+    notes += dynamics.notes(_described(synchronous)) + dynamics.converter_notes(_described(converters))
     if not source.f_nominal_hz and not case.f_nominal_hz:
         notes.append("The file gives no frequency, so 60 Hz is assumed; grid.f_nominal_hz sets another.")
     buses = [bus for bus in nodes if bus > 0]
@@ -56,10 +55,16 @@ def convert_case(case: Case, dynamics: Dynamics, source: NetworkSource) -> Netwo
         machine_xd_pu=xd_pu.copy(),
         ignored=ignored + dynamics.ignored,
         notes=notes,
+        units=[unit.described(unit in converters) for unit in island.units],
+        devices=dynamics.devices({(unit.bus, unit.id) for unit in island.units}, case.buses.keys() - nodes.keys()),
     )
     stored = [stars[bus] if bus < 0 else rect(case.buses[bus]["VM"], radians(case.buses[bus]["VA"])) for bus in nodes]
     with np.errstate(all="ignore"):
         return OperatingPoint(network, case, island, np.array(stored)).solved(synchronous)
+
+
+def _described(units: list[Unit]) -> list[GeneratingUnit]:
+    return [unit.described(is_converter=False) for unit in units]
 
 
 def _by_bus(synchronous: list[Unit]) -> dict[int, list[Unit]]:

@@ -2,10 +2,13 @@
 
 import re
 from dataclasses import dataclass
+from pathlib import Path
 
 from idroop_adapters.psse.fields import as_id, as_number, as_text, data_lines, shown, split_fields
 from idroop_rt import InputError
+from idroop_rt.extension import DeviceRecord, read_text
 
+MAX_FILE_BYTES = 64 * 2**20
 _USER_MODEL_COUNTS = 6  # IC, IT, NI, NC, NS and NV
 
 
@@ -19,6 +22,13 @@ class DyrRecord:
     id: str
     values: list[float | str]
     """The model's parameters in the file's order. One that is left out is an empty string."""
+
+    def device(self, file_name: str) -> DeviceRecord:
+        return DeviceRecord(self.bus, self.id, self.model, self.values, f"{file_name}, line {self.line}")
+
+
+def read_dyr(path: Path) -> list[DyrRecord]:
+    return parse_dyr(read_text(path, MAX_FILE_BYTES))
 
 
 def parse_dyr(text: str) -> list[DyrRecord]:

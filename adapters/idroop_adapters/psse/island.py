@@ -72,6 +72,7 @@ def _with_slack(case: Case, island: Island, marked: list[int]) -> Island:
     """
     if marked:
         free = {"PG": 0.0, "QG": 0.0, "QT": inf, "QB": -inf, "IREG": 0, "WMOD": 0, "WPF": 1.0}
+        free |= dict.fromkeys(("ZR", "ZX", "RT", "XT"), 0.0)
         sources = [Unit(bus, "source", nan, free | {"VS": case.buses[bus]["VM"]}) for bus in marked]
         note = (
             f"No inertia for slack bus {some(marked)}: it has no generator, so it counts as a machine that stands for "

@@ -55,8 +55,8 @@ def layout(kind: str, version: int) -> list[tuple[int, str, str | None]]:
         "bus": f"I - BASKV=0 IDE=1 {since(31, 'AREA=1 ZONE=1 OWNER=1', 'GL=0 BL=0 AREA=1 ZONE=1')} VM=1 VA=0",
         "load": "I ID=1 STAT=1 - - PL=0 QL=0 IP=0 IQ=0 YP=0 YQ=0 - - - DGENP=0 DGENQ=0 DGENF=0",
         "fixed shunt": "I ID=1 STAT=1 GL=0 BL=0",
-        "generator": f"I ID=1 PG=0 QG=0 QT=9999 QB=-9999 VS=1 IREG=0 {since(35, '-')} MBASE=0 - ZX=1 - XT=0 GTAP=1 "
-        f"STAT=1 - - - {since(35, '-')} {owners} WMOD=0 WPF=1",
+        "generator": f"I ID=1 PG=0 QG=0 QT=9999 QB=-9999 VS=1 IREG=0 {since(35, '-')} MBASE=0 ZR=0 ZX=1 RT=0 XT=0 "
+        f"GTAP=1 STAT=1 - - - {since(35, '-')} {owners} WMOD=0 WPF=1",
         "branch": f"I J CKT=1 R=0 X B=0 {since(34, '-')} {ratings} GI=0 BI=0 GJ=0 BJ=0 STAT=1",
         "switching device": f"I J CKT=1 X=0.0001 {ratings} STATUS=1",
         "transformer": f"I J K=0 CKT=1 CW=1 CZ=1 CM=1 MAG1=0 MAG2=0 - - STATUS=1 {owners} - {since(34, 'ZCOD=0')}",

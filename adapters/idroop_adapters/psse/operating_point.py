@@ -1,7 +1,7 @@
 """The power flow of a PSS/E case: what each bus holds, and what the devices without a model draw."""
 
 from cmath import phase
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -15,7 +15,7 @@ from idroop_adapters.psse.case import GENERATOR_BUS, LOAD_BUS, Case, Unit
 from idroop_adapters.psse.island import Island
 from idroop_adapters.psse.wording import some
 from idroop_rt import InputError
-from idroop_rt.extension import BASE_MVA, Network
+from idroop_rt.extension import BASE_MVA, GeneratingUnit, Network
 
 _NEAR_PU = 0.1
 _RUNAWAY = 2.0  # line charging that no machine takes up can balance at many times the rated voltage
@@ -52,6 +52,7 @@ class OperatingPoint:
         self._network, self._case, self._nodes, self._branches, self._running = network, case, nodes, branches, running
         self._slack_buses = island.slack_buses
         self._notes: list[str] = []
+        self._fixed: list[GeneratingUnit] = []
         self._two_ports = np.array([branch.admittances for branch in branches], dtype=complex).reshape(-1, 4)
         self._two_ports *= case.base_mva / BASE_MVA
         self._shunt = self._sum(
@@ -95,6 +96,7 @@ class OperatingPoint:
         except NoSolution as reason:
             beyond_schedule = flow.dc_injection(self._shunt + self._admittance_load) - flow.injection.real
             power, notes = (scheduled.real + beyond_schedule).astype(complex), network.notes + self._notes
+            network = replace(network, units=network.units + self._fixed)
             return replace(network, machine_power_pu=power[at_machines], no_power_flow=str(reason), notes=notes)
         power = (scheduled + self._imbalance(voltage))[at_machines]
         load = -voltage * np.conj(self._grid @ voltage)
@@ -107,8 +109,19 @@ class OperatingPoint:
             node_voltage_pu=voltage,
             node_load_pu=load,
             machine_power_pu=power,
+            units=self._with_solved_converters(voltage) + self._fixed,
             notes=network.notes + self._notes + flow.disagreement(voltage, dict(enumerate(network.buses))),
         )
+
+    def _with_solved_converters(self, voltage: Complexes) -> list[GeneratingUnit]:
+        """Where no machine is, the converters that hold the voltage give what the power flow asks of their bus."""
+        network, beyond_mva = self._network, self._imbalance(voltage) * BASE_MVA
+        sharing = Counter(unit.bus for unit in network.units if network.node(unit.bus) not in network.machine_at_node)
+        units = []
+        for unit in network.units:
+            share_mva = complex(beyond_mva[network.node(unit.bus)]) / sharing[unit.bus] if unit.bus in sharing else 0j
+            units.append(replace(unit, p_mw=unit.p_mw + share_mva.real, q_mvar=unit.q_mvar + share_mva.imag))
+        return units
 
     def _sum(self, powers_mva: Iterable[tuple[int, complex]]) -> Complexes:
         total = np.zeros(len(self._nodes), dtype=complex)
@@ -136,6 +149,7 @@ class OperatingPoint:
         for side, what in ((True, "are fixed injections, as in the stored solution"), (False, "give no power")):
             if labels := [unit.label for unit in units if unit.bus in nodes and counted[nodes[unit.bus]] == side]:
                 self._notes.append(f"Generators on a bus of type 1 {what}: {some(labels)}. Type 2 makes them machines.")
+        self._fixed += [unit.described(True) for unit in units if unit.bus in nodes and counted[nodes[unit.bus]]]
         return np.where(counted, power, 0)
 
     def _unmodelled(self, balance: StoredBalance) -> Complexes:
@@ -162,6 +176,10 @@ class OperatingPoint:
             )
             return injection
         injection[terminals] = balance.imbalance[terminals]
+        for bus in buses:
+            kind = next(kind for kind, at in kinds.items() if bus in at)
+            power_mva = complex(injection[nodes[bus]]) * BASE_MVA
+            self._fixed.append(GeneratingUnit(bus, _unit_id(kind), None, power_mva.real, power_mva.imag, True))
         given = some(f"{injection[nodes[bus]].real * BASE_MVA:z.1f} MW at bus {bus}" for bus in buses)
         self._notes.append(
             f"The file's {what} are fixed injections, found from its stored solution, not their setpoints: {given}."
@@ -208,6 +226,10 @@ class OperatingPoint:
         ]
         if missed:
             self._notes.append(f"Remote voltage control is left out, so these buses miss their VS: {some(missed)}.")
+
+
+def _unit_id(kind: str) -> str:
+    return next((name for name in ("DC", "FACTS", "GNE") if name in kind), "INDUCTION")
 
 
 def _at_limit(units: list[Unit], stored_pu: float) -> bool:
