@@ -43,6 +43,8 @@ class NetworkSource:
     """Buses that the scenario gives machine data for, although a first reading found no machine there."""
     detailed: bool = False
     """Whether the detailed model will be run. A reader's notes may then differ, and it may add devices of its own."""
+    ratings_mva: tuple[tuple[Bus, float], ...] = ()
+    """The joint rating that the scenario gives for a bus's machines. Without a .raw file, ``dyr_file`` is on these."""
 
 
 def load_network(
@@ -53,14 +55,17 @@ def load_network(
     units_without_dyr: str | None = None,
     machine_buses: tuple[Bus, ...] = (),
     detailed: bool = False,
+    ratings_mva: tuple[tuple[Bus, float], ...] = (),
 ) -> Network:
     """Read a network by name or from a file. ``f_nominal_hz`` replaces the frequency that the source gives."""
-    if dyr_file is not None and _ending(source) != "raw":
-        raise InputError(f"grid.dyr_file goes only with a PSS/E .raw network, not with {source}; use grid.machine_file")
     if units_without_dyr is not None and dyr_file is None:
         raise InputError("grid.units_without_dyr goes only with a PSS/E .dyr file; name one in grid.dyr_file")
     request = NetworkSource(source, f_nominal_hz, dyr_file, island_bus, units_without_dyr, machine_buses, detailed)
     network = read_saved(request) if _ending(source) == "npz" else _read_through_cache(request)
+    if dyr_file is not None and _ending(source) != "raw":
+        # This is quick, so it is done afresh on top of the cached network.
+        _file_digest(dyr_file)  # refuses a pipe or a device, on which reading would hang
+        network = load_entry_point("dynamics", "dyr")(network, replace(request, ratings_mva=ratings_mva))
     if not (detailed or dyr_file or network.devices):
         network = replace(network, units=[])  # nothing will use them, and network.npz then stays at version 1
     if f_nominal_hz is None or f_nominal_hz == network.f_nominal_hz:
@@ -152,6 +157,7 @@ def _code_of_readers(package: str) -> list[Path]:
         files.update(Path(folder).glob("*.py"))  # what the readers share
         for place in (Path(folder, *module[1:]) for module in modules if module[0] == package):
             files.update(place.rglob("*.py") if place.is_dir() else place.parent.glob(f"{place.name}.py"))
+            files.update(place.rglob("*.dyr"))  # bundled data
     return sorted(files)
 
 

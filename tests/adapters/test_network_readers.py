@@ -285,6 +285,6 @@ def test_a_file_of_another_kind_is_refused(name, text):
         from_text(text, name)
 
 
-def test_a_dyr_file_needs_a_raw_network():
-    with pytest.raises(InputError, match=r"grid\.dyr_file goes only with"):
+def test_a_missing_dyr_file_is_named():
+    with pytest.raises(InputError, match=r"cannot read x\.dyr"):
         load_network("case39", dyr_file="x.dyr")

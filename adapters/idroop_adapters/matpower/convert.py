@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from idroop_adapters.arrays import Complexes, Floats, Indices
 from idroop_adapters.islands import cut_off_notes, island_error, some_buses
 from idroop_adapters.matpower import columns as c
+from idroop_adapters.matpower.units import dc_units, generator_units
 from idroop_adapters.power_flow import (
     LEAST_REACTANCE_PU,
     Branches,
@@ -98,7 +99,9 @@ def convert_case(whole: Case, name: str, f_nominal_hz: float | None, island_bus:
             ignored=[*cut_off, *_ignored(whole, live, case, island_bus)],
             notes=[*notes, *_assumptions(case)],
         )
-        return _with_power_flow(network, case, two_ports)
+        generators = generator_units(whole.gen, case.base_mva, set(network.buses), set(network.machine_buses))
+        links_mva = dict(zip(network.buses, (_dc_line_injection(case) * BASE_MVA).tolist(), strict=True))
+        return _with_power_flow(replace(network, units=generators + dc_units(links_mva)), case, two_ports)
 
 
 def _labels(numbers: Floats) -> list[Bus]:

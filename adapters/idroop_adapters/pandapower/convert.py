@@ -25,6 +25,7 @@ from idroop_adapters.pandapower.facts import freeze_facts
 from idroop_adapters.pandapower.options import SavedOptions
 from idroop_adapters.pandapower.solving import disagreement, solve_net, stored_voltages
 from idroop_adapters.pandapower.survey import coordinates, left_out
+from idroop_adapters.pandapower.units import number_units, read_units
 from idroop_adapters.power_flow import NoSolution
 from idroop_rt import InputError
 from idroop_rt.extension import BASE_MVA, Bus, Network, bus_label
@@ -51,7 +52,8 @@ def convert_net(net: Any, name: str, island_bus: Bus | None = None) -> Network:
 
 
 def _convert(net: Any, name: str, island_bus: Bus | None) -> Network:
-    labels = _bus_labels(net)
+    labels = bus_labels(net)
+    number_units(net)
     options, stored = SavedOptions.take_from(net), stored_voltages(net)
     whole = deepcopy(net) if island_bus is not None and len(net.bus_dc) else None  # a DC grid needs both its sides
     if island_bus is not None:
@@ -86,12 +88,13 @@ def _convert(net: Any, name: str, island_bus: Bus | None) -> Network:
     dead = [index for index in order if index not in nodes and net.bus.in_service[index]]
     if stranded := [labels[index] for index in dead if index in sources]:
         raise island_error(name, f"the machines at {some_buses(stranded)} are cut off from the slack")
+    kept = {index: labels[index] for index in nodes}
     cut_off = cut_off_notes([labels[index] for index in dead])
     network = Network(
         name=name,
         f_nominal_hz=float(net.f_hz),
         node_count=node_count,
-        buses=[labels[index] for index in nodes],
+        buses=list(kept.values()),
         bus_node=np.array(list(nodes.values()), dtype=np.int64),
         branch_from=branches[:, F_BUS].real.astype(np.int64),
         branch_to=branches[:, T_BUS].real.astype(np.int64),
@@ -104,6 +107,7 @@ def _convert(net: Any, name: str, island_bus: Bus | None) -> Network:
         bus_xy=coordinates(net, list(nodes)),
         ignored=[*cut_off, *ignored],
         notes=[*cut_off, *_renumbering_notes(net, labels), *notes],
+        units=read_units(net, kept),
     )
     check_network(network)
     try:
@@ -114,7 +118,7 @@ def _convert(net: Any, name: str, island_bus: Bus | None) -> Network:
         return replace(network, no_power_flow=str(reason), notes=[*network.notes, *options.notes(solved=False)])
     differing = disagreement(solved, stored, {node: labels[index] for index, node in reversed(nodes.items())})
     network = replace(network, notes=[*network.notes, *options.notes(solved=True), *differing])
-    return _with_power_flow(network, solved, list(machines))
+    return _with_power_flow(replace(network, units=read_units(solved, kept)), solved, list(machines))
 
 
 def _ratings_mva(net: Any, machine_nodes: list[int]) -> Floats:
@@ -184,7 +188,7 @@ def _renumbering_notes(net: Any, labels: dict[int, Bus]) -> list[str]:
     return []
 
 
-def _bus_labels(net: Any) -> dict[int, Bus]:
+def bus_labels(net: Any) -> dict[int, Bus]:
     """The names, unless some are missing or shared."""
     names = _bus_names(net)
     if len(set(names.values()) - {""}) == len(net.bus):

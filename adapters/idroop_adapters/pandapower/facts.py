@@ -7,6 +7,7 @@ import pandapower
 from idroop_adapters.arrays import Complexes
 from idroop_adapters.pandapower.options import SavedOptions
 from idroop_adapters.pandapower.solving import solve_with_facts, stored_voltages
+from idroop_adapters.pandapower.units import UNIT_ID
 
 _AT_ONE_BUS = ("svc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
 _DC_GRID = ("bus_dc", "line_dc", "load_dc", "source_dc")
@@ -24,7 +25,8 @@ def freeze_facts(net: Any, whole: Any, options: SavedOptions, stored: Complexes)
     for kind in filter(counts.get, _AT_ONE_BUS):
         drawn = solved[f"res_{kind}"].reindex(columns=["p_mw", "q_mvar"]).fillna(0.0)
         for index, bus in net[kind].bus[net[kind].in_service].items():
-            pandapower.create_load(net, bus, drawn.p_mw[index], drawn.q_mvar[index])
+            unit = {UNIT_ID: "DC" if kind.startswith("vsc") else "FACTS"}
+            pandapower.create_load(net, bus, drawn.p_mw[index], drawn.q_mvar[index], **unit)
     for index, tcsc in net.tcsc[net.tcsc.in_service].iterrows():
         if net.bus.in_service[[tcsc.from_bus, tcsc.to_bus]].all():
             x_pu = solved.res_tcsc.x_ohm[index] * net.sn_mva / net.bus.vn_kv[tcsc.from_bus] ** 2

@@ -1,14 +1,15 @@
-"""Networks from PSS/E: a .raw file, with a .dyr file for the machines."""
+"""Networks from PSS/E: a .raw file. A .dyr file gives the machines of that or of any other network."""
 
 from pathlib import Path
 
+from idroop_adapters.psse.attach import attach_dyr
 from idroop_adapters.psse.convert import convert_case
 from idroop_adapters.psse.dyr import MAX_FILE_BYTES, read_dyr
 from idroop_adapters.psse.machines import Dynamics
 from idroop_adapters.psse.raw import parse_raw
 from idroop_rt.extension import Network, NetworkSource, error_context, read_text
 
-__all__ = ["read_raw"]
+__all__ = ["attach_dyr", "read_raw"]
 
 
 def read_raw(source: NetworkSource) -> Network:

@@ -25,6 +25,9 @@ _ROTATING = ("GEN", "CIMTR", "WT1G", "WT2G")  # joined straight to the grid, eve
 _LOAD_MODELS = ("BL", "OW", "ZN", "AR", "AL")  # endings; a load may share its bus and id with a unit
 _MEND = "give h_s in [[machine]]"
 
+SENTENCE_STARTS = ("The .dyr ", "The dynamic data is ", "All but H and ", "No inertia for machine ")
+"""How the notes on a network's dynamic records begin, and the sentences on what is ignored."""
+
 Key = tuple[Bus | None, str]
 """A unit's bus and id."""
 
@@ -58,20 +61,17 @@ class Dynamics:
     @property
     def strays(self) -> list[Key]:
         """The machines and converters that the file has and the network lacks."""
-        return [key for key in self._generators() if key not in self._present]
-
-    def _generators(self) -> list[Key]:
-        """The simple models use only the records that give H, so no other stray matters to them."""
-        kinds = (*_ROTATING, *_CONVERTERS) if self._source.detailed else ()
+        kinds = (*_ROTATING, *_CONVERTERS) if self._source.detailed else ()  # otherwise they are listed as ignored
         records = (record for record in self._records if record.model in _PARAMETERS or record.model.startswith(kinds))
-        return list(dict.fromkeys((record.bus, record.id) for record in records))
+        keys = dict.fromkeys((record.bus, record.id) for record in records)
+        return [key for key in keys if key not in self._present]
 
     @property
     def ignored(self) -> list[str]:
         """What the simple models leave out. The detailed model gives its own account."""
         if self._source.detailed:
             return []
-        left_out: dict[str, list[int | None]] = defaultdict(list)
+        left_out: dict[str, list[Bus | None]] = defaultdict(list)
         for record in self._records:
             if record.model not in _PARAMETERS:
                 left_out[record.model].append(record.bus)
@@ -99,6 +99,9 @@ class Dynamics:
 
     def has_records(self, key: Key) -> bool:
         return bool(self._models.get(key))
+
+    def has_inertia_record(self, key: Key) -> bool:
+        return key in self._values
 
     def is_converter(self, key: Key, is_renewable: bool) -> bool:
         models = self._models.get(key, [])
