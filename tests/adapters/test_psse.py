@@ -11,7 +11,8 @@ import pytest
 import idroop_rt
 from idroop_adapters.psse import read_raw
 from idroop_rt import InputError
-from idroop_rt.network.loading import NetworkSource
+from idroop_rt.extension import DeviceRecord, GeneratingUnit
+from idroop_rt.network.loading import NetworkSource, load_network
 from idroop_rt.plan.machines import gather_machines
 from support import cli, write_scenario
 
@@ -406,3 +407,67 @@ def test_inspect_gives_the_reason_for_missing_inertia_on_its_own_line():
     shown = cli("inspect", "grid.raw", "--set", "grid.dyr_file=grid.dyr").stdout
     assert "\\n" not in shown
     assert "\n               No inertia for machine 20" in shown
+
+
+def keys_of(records):
+    return [(record.bus, record.id) for record in records]
+
+
+def test_units_are_those_in_service_with_their_impedances():
+    more = [
+        "20,'G2',30,5,99,-99,1.0,0,50,0.003,0.2,0.01,0.12",
+        "20,'3',9,0,99,-99,1.0,0,50,0,1,0,0,1,0",
+        "20,'W',20,4,99,-99,1.0,0,25",
+    ]
+    units = read(raw_text(more={"gen": more}), DYR + "20 'REGCA1' W 1 /").units
+    assert keys_of(units) == [(10, "1"), (20, "1"), (20, "G2"), (20, "W")]
+    assert units[2] == GeneratingUnit(20, "G2", 50.0, 30.0, 5.0, False, 0.003, 0.2, 0.01, 0.12)
+    assert [unit.is_converter for unit in units] == [False, False, False, True]
+
+
+def test_devices_are_all_records_but_those_of_what_is_left_out():
+    more = {"bus": ["40,'D',20,4"], "gen": ["20,'2',9,0,99,-99,1.0,0,50,0,1,0,0,1,0"]}
+    kept = ["10 'TGOV1' 1 0.05,,2", "20 'CLODBL' 2 1", "40 'CLODAR' * 1", "'DC' 'CDC4T' 1 2", "Line 'Toggle' Line_1 2"]
+    dropped = ["20 'GENCLS' 2 3 0", "20 'SEXS' 2 1", "7 'GENCLS' 1 3 0", "7 'SEXS' 1 1", "40 'CLODBL' 1 1"]
+    devices = read(raw_text(more=more), DYR + "".join(f"{record} /\n" for record in kept + dropped)).devices
+    assert [device.model for device in devices] == ["GENCLS", "GENROU", "TGOV1", "CLODBL", "CLODAR", "CDC4T", "TOGGLE"]
+    assert devices[2] == DeviceRecord(10, "1", "TGOV1", [0.05, "", 2.0], "grid.dyr, line 3")
+
+
+def test_fixed_injections_are_converter_units():
+    at_load_bus = read(solved_by_hand(STORED, kind=1))
+    assert [unit.is_converter for unit in at_load_bus.units] == [False, True]
+    assert at_load_bus.units[1].p_mw == pytest.approx(-100 * at_load_bus.node_load_pu[1].real)
+    assert keys_of(at_load_bus.devices) == [(10, "1")]
+    link = ["'V',1,0.5", "30,1,1", "99,2,1"]
+    raw = solved_by_hand(STORED, second=lambda s: unit(20, 1, s.real, s.imag, vs=0.96), hidden_mva=40 + 15j, vscdc=link)
+    assert read(raw).units[-1] == GeneratingUnit(30, "DC", None, pytest.approx(-40), pytest.approx(-15), True)
+
+
+def test_a_converter_that_holds_a_voltage_has_its_solved_power():
+    network = read(dyr="10 'GENCLS' 1 4.0 0 /\n20 'REGCA1' 1 1 /")
+    converter = network.units[1]
+    assert converter.q_mvar > 1  # the file stores 0
+    assert complex(converter.p_mw, converter.q_mvar) == pytest.approx(-100 * network.node_load_pu[1])
+
+
+@pytest.mark.parametrize("record", ["20 'GENCLS' 1 0 0", "20 'MINE' 1 3", "20 'REGCA1' 1 1"])
+def test_the_detailed_model_gets_no_sentence_about_the_simple_ones(record):
+    network = read(dyr=f"10 'GENCLS' 1 4.0 0 /\n10 'TGOV1' 1 1 /\n{record} /", detailed=True)
+    assert network.notes == []
+    assert not any("TGOV1" in sentence or "GENCLS" in sentence for sentence in network.ignored)
+    assert "no generator record" in read(dyr="10 'GENCLS' 1 4.0 0 /", detailed=True).notes[0]
+
+
+@pytest.mark.parametrize(("model", "is_converter"), [("MINE", False), ("REECB1", True)])
+def test_a_wind_unit_with_an_unknown_model_is_a_machine_in_the_detailed_model(model, is_converter):
+    raw = raw_text(gen=[SECTIONS["gen"][0], f"20,'1',100,0,99,-99,1.0,0,300,0,0.2,0,0,1,1,100,999,0{',0' * 8},1"])
+    dyr = f"10 'GENCLS' 1 4.0 0 /\n20 '{model}' 1 3 /"
+    assert read(raw, dyr).units[1].is_converter
+    assert read(raw, dyr, detailed=True).units[1].is_converter == is_converter
+
+
+def test_a_simple_model_with_no_dyr_file_gets_no_units():
+    read()
+    assert load_network("grid.raw").units == []
+    assert len(load_network("grid.raw", detailed=True).units) == 2
