@@ -50,7 +50,7 @@ def rating(sn_mva: float) -> float | None:
 def _results(net: Any, kind: str, *columns: str) -> np.ndarray:
     """A DC power flow gives no reactive power, and nor does a generator with an infinite range."""
     results = net[f"res_{kind}"].reindex(index=net[kind].index, columns=list(columns))
-    return np.nan_to_num(np.array(results, dtype=float))
+    return np.array(results.fillna(0.0), dtype=float)
 
 
 def _fixed_injections_mva(net: Any) -> dict[tuple[int, str], complex]:
