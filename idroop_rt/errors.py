@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 _MAX_CHOICES_LISTED = 12
+_MAX_NAMED = 8
 # A message names a Python argument in backticks, such as `jobs` or `overwrite=True`. These are their flags.
 _FLAGS = {
     "goal": "--for",
@@ -57,6 +58,12 @@ def list_choices(choices: Iterable[object]) -> str:
         return "there are none to choose from"
     more = f", ... ({len(names)} in all)" if len(names) > _MAX_CHOICES_LISTED else ""
     return f"choose from {', '.join(names[:_MAX_CHOICES_LISTED])}{more}"
+
+
+def some(things: Iterable[object]) -> str:
+    """The first few, for a message."""
+    names = list(dict.fromkeys(map(str, things)))
+    return ", ".join(names[:_MAX_NAMED]) + (f" and {len(names) - _MAX_NAMED} more" if len(names) > _MAX_NAMED else "")
 
 
 def word_warnings_plainly(say: Callable[[str], None]) -> None:

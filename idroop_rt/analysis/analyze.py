@@ -68,6 +68,7 @@ def _describe(prediction: Prediction) -> Analysis:
         },
         "caveats": caveats_by_metric(prediction),
         "left_out": omissions(plan),
+        "ignored_dynamics": plan.ignored_dynamics,
         "notes": [*prediction.mismatches, *plan.notes, *prediction.law_notes, *prediction.notes],
     }
 

@@ -2,12 +2,15 @@
 
 from idroop_rt.analysis.laws import RationalFunction
 from idroop_rt.analysis.loop import Loop
-from idroop_rt.analysis.types import FORM_MISMATCH
+from idroop_rt.analysis.swing_model import SwingModel
+from idroop_rt.analysis.types import FORM_MISMATCH, NOT_COVERED
 from idroop_rt.common.buses import Bus
 
 
 def certificate_objections(loop: Loop) -> dict[Bus, str | None]:
     """For each port, why it is not certified, or None if it is."""
+    if not isinstance(loop.grid, SwingModel):
+        return {port.inverter.bus: FORM_MISMATCH if port.law.mismatch else NOT_COVERED for port in loop.ports}
     system = loop.grid.system
     inertia = dict(zip(system.machine_buses, system.inertia.tolist(), strict=True))
     if system.ac or system.include_xd:  # x'd then lies between every inverter and any machine

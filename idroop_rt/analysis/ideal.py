@@ -9,6 +9,8 @@ from scipy.linalg import block_diag, solve_continuous_lyapunov
 from idroop_rt.analysis.loop import MIN_DECAY_PER_S, Loop
 from idroop_rt.analysis.types import Mode
 
+_LEAST_SWING = 1e-6
+
 
 class IdealLoop:
     def __init__(self, loop: Loop) -> None:
@@ -19,7 +21,7 @@ class IdealLoop:
         law_a = block_diag(empty, *(law.a for law in laws))
         law_b = block_diag(empty, *(law.b[:, None] for law in laws))
         law_c = block_diag(empty, *(law.c[None, :] for law in laws))
-        drive = grid.b @ loop.shares
+        drive = loop.drive
         direct, derivative = drive * [law.d for law in laws], drive * [law.e for law in laws]
         self._differentiates = bool(derivative.any())
         self.a = np.block([[grid.a + direct @ loop.sensors, drive @ law_c], [law_b @ loop.sensors, law_a]])
@@ -56,10 +58,13 @@ class IdealLoop:
     def modes(self) -> list[Mode]:
         """The oscillations, least damped first, each with the machine that swings most."""
         poles, shapes = np.linalg.eig(self.a)
-        buses, swings = self._loop.grid.system.machine_buses, np.abs(self._c @ shapes)
-        modes = [
-            Mode(f_hz=pole.imag / tau, damping_ratio=-pole.real / abs(pole), bus=buses[int(swing.argmax())])
-            for pole, swing in zip(poles.astype(complex).tolist(), swings.T, strict=True)
-            if pole.imag > 1e-6 * abs(pole)
-        ]
+        buses, swings = self._loop.grid.machine_buses, np.abs(self._c @ shapes)
+        laws = [f"controller {port.inverter.bus}" for port in self._loop.ports for _ in port.continuous.realisation.a]
+        participants, modes = self._loop.grid.participants(self.a, laws), []
+        for pole, swing in zip(poles.astype(complex).tolist(), swings.T, strict=True):
+            if pole.imag > _LEAST_SWING * abs(pole):
+                mode = Mode(f_hz=pole.imag / tau, damping_ratio=-pole.real / abs(pole), bus=buses[int(swing.argmax())])
+                if participants:
+                    mode["participation"] = participants[min(participants, key=lambda known: abs(known - pole))]
+                modes.append(mode)
         return sorted(modes, key=lambda mode: mode["damping_ratio"])

@@ -5,7 +5,8 @@ from math import inf, lcm
 
 import numpy as np
 
-from idroop_rt.analysis.loop import Loop, TooLarge
+from idroop_rt.analysis.grid_model import TooLarge
+from idroop_rt.analysis.loop import Loop
 from idroop_rt.analysis.sampled import SampledLoop
 from idroop_rt.analysis.spectrum import MAX_MACHINES, Spectrum
 
@@ -19,7 +20,7 @@ def fastest_model(loop: Loop) -> SampledLoop | Spectrum:
     """Both are exact at a single rate. The spectrum is faster when the delays are long."""
     delay_steps = sum(port.inverter.delay_steps for port in loop.ports)
     long_delays = delay_steps > max(_SPECTRUM_FROM_DELAY_STEPS, 12 * loop.machine_count)
-    if _is_single_rate(loop) and loop.machine_count <= MAX_MACHINES and long_delays:
+    if _is_single_rate(loop) and long_delays and len(loop.channels.c) <= MAX_MACHINES:
         return Spectrum(loop)
     return SampledLoop(loop)
 

@@ -56,7 +56,7 @@ def loop_key(plan: Plan, moment: Moment) -> object:
     """Equal for two moments that have the same loop."""
     outages, injections_pu = grid_at(plan, moment)
     laws = {bus: (law.controller, law.params) for bus, law in moment.laws.items()}
-    return outages, injections_pu if plan.system.ac else None, laws
+    return outages, None if plan.system.is_linear else injections_pu, laws
 
 
 def silent_buses(plan: Plan, moment: Moment) -> list[Bus]:
@@ -66,14 +66,14 @@ def silent_buses(plan: Plan, moment: Moment) -> list[Bus]:
 
 
 def moments(plan: Plan) -> Iterator[Moment]:
-    """In order of time. Power moves the operating point only in the AC model."""
+    """In order of time. Power does not move the linear model's operating point."""
     faults = list(_faults(plan))
     causes: dict[int, str] = {}
     for step, event in plan.timeline:
-        if plan.system.ac or not isinstance(event, PowerStep | LoadRamp):
+        if not (plan.system.is_linear and isinstance(event, PowerStep | LoadRamp)):
             causes.setdefault(step, f"after {_name(event)}")
     for step, event in plan.timeline:
-        if plan.system.ac and isinstance(event, LoadRamp):
+        if not plan.system.is_linear and isinstance(event, LoadRamp):
             end = step + plan.steps_in(event.duration_s)
             for change in [change for change in causes if step < change <= end]:
                 causes.setdefault(change - 1, f"during {_name(event)}")

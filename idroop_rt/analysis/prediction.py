@@ -13,20 +13,23 @@ import numpy as np
 
 from idroop_rt.analysis.certificate import certificate_objections
 from idroop_rt.analysis.forms import LinearForms
+from idroop_rt.analysis.grid_model import ScheduledGrid, TooLarge
 from idroop_rt.analysis.ideal import IdealLoop
 from idroop_rt.analysis.law_notes import accuracy_notes, mismatch_notes
 from idroop_rt.analysis.laws import NotAnalysable
 from idroop_rt.analysis.limits import Excess, noise_excesses, power_excesses
-from idroop_rt.analysis.loop import GridModel, Loop, Port, TooLarge, droop_gains
+from idroop_rt.analysis.loop import Loop, Port, droop_gains
 from idroop_rt.analysis.methods import delay_margin_steps, fastest_model
 from idroop_rt.analysis.moments import Moment, fleet_at, grid_at
 from idroop_rt.analysis.response import Response, predict_response
-from idroop_rt.analysis.sampled import SampledLoop
+from idroop_rt.analysis.sampled import MAX_STATES, SampledLoop
 from idroop_rt.analysis.spectrum import Spectrum
 from idroop_rt.analysis.steady_state import steady_omega, steady_powers_mw
+from idroop_rt.analysis.swing_model import SwingGrid
 from idroop_rt.common.buses import Bus
 from idroop_rt.errors import InputError
 from idroop_rt.grid.classical import Collapse
+from idroop_rt.grid.system import PowerSystem
 from idroop_rt.plan.plan import Inverter, Plan
 from idroop_rt.results.response import RESPONSE_KEYS
 from idroop_rt.scenario.schema import require_grid
@@ -34,6 +37,22 @@ from idroop_rt.scenario.schema import require_grid
 MAX_MACHINES_ANALYSED = 600
 
 T = TypeVar("T")
+
+
+def scheduled_grid(plan: Plan) -> ScheduledGrid:
+    system, step_s = plan.system, plan.scenario.run.step_s
+    if len(system.machine_buses) > MAX_MACHINES_ANALYSED:
+        raise InputError(f"{plan.network.name} has more machines than the {MAX_MACHINES_ANALYSED} analysed")
+    if isinstance(system, PowerSystem):
+        return SwingGrid(system, step_s)
+    if system.state_count > MAX_STATES:
+        raise InputError(
+            f"the detailed model of {plan.network.name} has {system.state_count:,} states, "
+            f"more than the {MAX_STATES:,} analysed; it can still be run"
+        )
+    from idroop_rt.analysis.detailed_model import DetailedScheduledGrid
+
+    return DetailedScheduledGrid(system, step_s)
 
 
 class Prediction:
@@ -47,15 +66,14 @@ class Prediction:
         plan: Plan,
         at_s: float | None = None,
         *,
-        grid: GridModel | None = None,
+        grid: ScheduledGrid | None = None,
         forms: LinearForms | None = None,
         moment: Moment | None = None,
     ) -> None:
         if at_s is not None and not 0 <= at_s <= plan.scenario.run.duration_s:
             raise InputError(f"the time to analyse must lie within the run, 0 to {plan.scenario.run.duration_s:g} s")
-        if len(plan.system.machine_buses) > MAX_MACHINES_ANALYSED:
-            raise InputError(f"{plan.network.name} has more machines than the {MAX_MACHINES_ANALYSED} analysed")
         require_grid(plan.scenario)
+        self.scheduled_grid = grid = grid or scheduled_grid(plan)
         self.plan = plan
         step = plan.step_count if at_s is None else plan.steps_in(at_s)
         self.moment = moment = moment or Moment(step, fleet_at(plan, step), "")
@@ -71,16 +89,15 @@ class Prediction:
                 self.not_analysable[inverter.bus] = str(reason)
         noise = plan.scenario.noise
         outages, self._injections_pu = grid_at(plan, moment)
-        self.scheduled_grid = grid = grid or GridModel(plan.system, plan.scenario.run.step_s)
         self.collapse: Collapse | None = None
-        """How the AC model was lost on the way to its equilibrium, once the response has been asked for."""
+        """How the grid was lost on the way to its equilibrium, once the response has been asked for."""
         self.has_equilibrium = True
         try:
-            grid = grid.linearised_under(outages, self._injections_pu, droop_gains(ports))
+            model = grid.linearised_under(outages, self._injections_pu, droop_gains(ports))
         except (Collapse, np.linalg.LinAlgError) as reason:
-            self.has_equilibrium = False
+            self.has_equilibrium, model = False, grid.at_rest
             self.notes.append(f"nothing was predicted, since the grid has no equilibrium: {reason}")
-        self.loop = Loop(grid, ports, noise.power, noise.frequency)
+        self.loop = Loop(model, ports, noise.power, noise.frequency)
 
     def at(self, moment: Moment, inverters: list[Inverter] | None = None) -> "Prediction":
         """Another moment of this plan, perhaps with other links."""
@@ -114,7 +131,7 @@ class Prediction:
 
     @property
     def certified(self) -> bool:
-        return not any(self.objections.values())
+        return isinstance(self.plan.system, PowerSystem) and not any(self.objections.values())
 
     @cached_property
     def ideal(self) -> IdealLoop | None:

@@ -7,12 +7,14 @@ from math import tau
 
 import numpy as np
 
+from idroop_rt.analysis.grid_model import TooLarge
 from idroop_rt.analysis.limits import Excess, response_excesses
-from idroop_rt.analysis.loop import Loop, TooLarge
+from idroop_rt.analysis.loop import Loop
 from idroop_rt.analysis.sampled import SampledLoop
 from idroop_rt.common.arrays import Floats
 from idroop_rt.common.units import BASE_MVA
 from idroop_rt.grid.classical import Collapse
+from idroop_rt.grid.system import PowerSystem
 from idroop_rt.plan.disturbances import DisturbedGrid
 from idroop_rt.plan.plan import Plan
 from idroop_rt.results.response import RESPONSE_KEYS, ResponseMeter
@@ -32,7 +34,7 @@ def predict_response(plan: Plan, loop: Loop, last_step: int) -> Response:
     if plan.step_count * (loop.machine_count + len(loop.ports)) > MAX_RESPONSE_VALUES:
         raise TooLarge(f"steps × (machines + inverters) is over the limit of {MAX_RESPONSE_VALUES:,}")
     events = [(step, event) for step, event in plan.timeline if isinstance(event, GridEvent) and step <= last_step]
-    if plan.system.ac or any(isinstance(event, Switching | LoadRamp) for _, event in events):
+    if not plan.system.is_linear or any(isinstance(event, Switching | LoadRamp) for _, event in events):
         f_hz, p_mw = _stepped_response(plan, loop, events, last_step)
     else:
         f_hz, p_mw = _linear_response(plan, loop, events)
@@ -46,10 +48,11 @@ def predict_response(plan: Plan, loop: Loop, last_step: int) -> Response:
 
 def _linear_response(plan: Plan, loop: Loop, events: Sequence[tuple[int, GridEvent]]) -> tuple[Floats, Floats]:
     """Every machine's frequency and each port's power at each step, from one linear model."""
+    assert isinstance(plan.system, PowerSystem)
     total_pu, machine_power_pu = np.zeros(loop.machine_count), {}
     for step, event in events:
         if isinstance(event, PowerStep):
-            shares = loop.grid.system.injection_shares([event.bus])[:, 0]
+            shares = plan.system.injection_shares([event.bus])[:, 0]
             total_pu = machine_power_pu[step] = total_pu + shares * event.p_mw / BASE_MVA
     omega, p_pu = SampledLoop(loop).respond(machine_power_pu, plan.step_count)
     return plan.network.f_nominal_hz + omega / tau, p_pu * BASE_MVA
@@ -74,7 +77,7 @@ def _stepped_response(
     for step in range(min(events_at, default=plan.step_count), plan.step_count):
         for event in events_at.get(step, ()):
             disturbed.apply(step, event)
-        if disturbed.disturbances.ramping:
+        if disturbed.disturbances.changing:
             disturbed.follow_events(step)
         try:
             now_hz = grid.frequencies_hz()

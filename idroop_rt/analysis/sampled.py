@@ -8,7 +8,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from idroop_rt.analysis.loop import MIN_DECAY_PER_S, MIN_GROWTH_PER_S, Loop, Port, TooLarge
+from idroop_rt.analysis.grid_model import TooLarge
+from idroop_rt.analysis.loop import MIN_DECAY_PER_S, MIN_GROWTH_PER_S, Loop, Port
 from idroop_rt.common.arrays import Floats
 
 MAX_STATES = 2500
@@ -88,7 +89,7 @@ class SampledLoop:
             age = ceil((inverter.delay_steps + self._extra_delay_steps - since_sample) / inverter.sample_steps)
             matrix[size + index] = _through_lag(answers[age], port.lag_fractions[1], lags)
         phi, gamma = loop.grid.stepped
-        matrix[:grid_size] = gamma @ loop.shares @ matrix[size:]
+        matrix[:grid_size] = loop.channels.gamma @ loop.channels.shares @ matrix[size:]
         matrix[:grid_size, :grid_size] += phi
         matrix[:grid_size, size:noise_start] += gamma
         return matrix if size <= _DENSE_UP_TO else sparse.csr_array(matrix)
@@ -150,7 +151,7 @@ class SampledLoop:
     def respond(self, machine_power_pu: dict[int, Floats], step_count: int) -> tuple[Floats, Floats]:
         """The machines' ω and the ports' q at each step, given the power that holds from certain steps on."""
         loop, size, phases = self._loop, self.size, self.phases
-        speeds, count = loop.grid.speeds, loop.machine_count
+        speeds, count = loop.grid.c.argmax(axis=1), loop.machine_count
         vector = np.zeros(phases[0].shape[1])
         omega, power = np.zeros((step_count, count)), np.zeros((step_count, len(loop.ports)))
         for step in range(min(machine_power_pu, default=step_count), step_count):

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from idroop_rt.analysis.loop import MIN_DECAY_PER_S, MIN_GROWTH_PER_S, Loop, Port, TooLarge
+from idroop_rt.analysis.grid_model import TooLarge
+from idroop_rt.analysis.loop import MIN_DECAY_PER_S, MIN_GROWTH_PER_S, Loop, Port
 from idroop_rt.common.arrays import Complexes, Floats
 
 MAX_MACHINES = 150
@@ -30,12 +31,12 @@ class Spectrum:
     def __init__(self, loop: Loop, bound_per_s: float = -MIN_DECAY_PER_S) -> None:
         self._loop = loop
         self._longest_delay_steps = max((port.inverter.delay_steps for port in loop.ports), default=0)
-        if loop.machine_count > MAX_MACHINES or self._longest_delay_steps > MAX_DELAY_STEPS:
+        channels = loop.channels
+        self._shares, self._weights, self._size = channels.shares, channels.weights, len(channels.c)
+        if self._size > MAX_MACHINES or self._longest_delay_steps > MAX_DELAY_STEPS:
             raise TooLarge(f"the limits are {MAX_MACHINES} machines and {MAX_DELAY_STEPS:,} steps of delay")
-        phi, gamma = loop.grid.stepped
-        self._poles, shapes = np.linalg.eig(phi)
-        self._left, self._right = loop.grid.c @ shapes, np.linalg.solve(shapes, gamma)
-        self._weights = loop.sensors @ loop.grid.c.T
+        self._poles, shapes = loop.grid.stepped_modes
+        self._left, self._right = channels.c @ shapes, np.linalg.solve(shapes, channels.gamma)
         # Off the unit circle, so that an integrator's pole is not on the path.
         self._radius = exp(bound_per_s * loop.grid.step_s)
 
@@ -44,10 +45,10 @@ class Spectrum:
         z = self._radius * np.exp(1j * angles)
         grid = (self._left / (z[:, None] - self._poles)[:, None, :]) @ self._right
         gains = np.array([_port_gain(port, z) for port in self._loop.ports]).reshape(-1, len(z)).T
-        return grid, gains, grid @ ((self._loop.shares * gains[:, None, :]) @ self._weights)
+        return grid, gains, grid @ ((self._shares * gains[:, None, :]) @ self._weights)
 
     def _over(self, angles: Floats, function: Callable[..., Any]) -> Any:
-        length = max(1, _CHUNK_VALUES // (self._loop.machine_count * max(len(self._poles), len(self._loop.ports))))
+        length = max(1, _CHUNK_VALUES // (self._size * max(len(self._poles), len(self._loop.ports))))
         starts = range(0, len(angles), length)
         return np.concatenate([function(*self._parts(angles[start : start + length])) for start in starts])
 
@@ -81,7 +82,7 @@ class Spectrum:
         values = self._over(angles, log_determinant)
         for _ in range(_REFINEMENTS):
             change = np.hypot(np.diff(values.real), np.diff(np.unwrap(values.imag)))
-            coarse = np.flatnonzero(change > _MAX_LOG_CHANGE * np.sqrt(self._loop.machine_count))
+            coarse = np.flatnonzero(change > _MAX_LOG_CHANGE * np.sqrt(self._size))
             if not len(coarse):
                 break
             if len(angles) + len(coarse) > _MAX_ANGLES:
@@ -103,11 +104,12 @@ class Spectrum:
 
     def summed_variance(self) -> float:
         """Of ω over the machines, in (rad/s)², by Parseval's theorem. Only for a stable loop."""
-        loop = self._loop
+        loop, count = self._loop, self._loop.machine_count
 
         def density(grid: Complexes, gains: Complexes, loop_gain: Complexes) -> Any:
-            inputs = np.concatenate([grid, grid @ (loop.shares * gains[:, None, :])], axis=2) * loop.sample_deviations
-            return np.sum(np.abs(np.linalg.solve(np.eye(loop_gain.shape[1]) - loop_gain, inputs)) ** 2, axis=(1, 2))
+            from_noise = np.concatenate([grid[:, :, :count], grid @ (self._shares * gains[:, None, :])], axis=2)
+            response = np.linalg.solve(np.eye(self._size) - loop_gain, from_noise * loop.sample_deviations)
+            return np.sum(np.abs(response[:, :count]) ** 2, axis=(1, 2))
 
         angles = self._return_difference[0]
         for _ in range(_REFINEMENTS):  # the sides of a narrow peak hold variance, so intervals must widen gradually
@@ -127,7 +129,7 @@ class Spectrum:
         period_steps = periods.pop()
 
         def norm(grid: Complexes, gains: Complexes, loop_gain: Complexes) -> Any:
-            return np.linalg.norm(self._weights @ grid @ self._loop.shares * gains[:, None, :], 2, axis=(1, 2))
+            return np.linalg.norm(self._weights @ grid @ self._shares * gains[:, None, :], 2, axis=(1, 2))
 
         angles = self._base_angles(period_steps // 2)
         images = (

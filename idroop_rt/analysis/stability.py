@@ -52,8 +52,8 @@ def judge_stability(
 ) -> Stability:
     """Every command takes its verdict from here. ``known`` is any moment of the plan, and is not computed again.
 
-    With ``quick``, a loop that would delay the start of a run gets no verdict. With ``stepping``, the AC model
-    is also taken through the events, to see that it keeps synchronism; a run finds that out by itself.
+    With ``quick``, a loop that would delay the start of a run gets no verdict. With ``stepping``, a grid that is
+    not linear is also taken through the events, to see that it keeps synchronism; a run finds that out by itself.
     """
     deadline_s = time.monotonic() + QUICK_MAX_S
     unknown = marginal = least = None
@@ -78,7 +78,7 @@ def judge_stability(
                 least = replace(
                     verdict, reason=f"the smallest delay margin applies {moment.description}", delay_margin_s=margin_s
                 )
-    if stepping and known.plan.system.ac and not (unknown or marginal) and (collapse := _collapse(known)):
+    if stepping and not known.plan.system.is_linear and not (unknown or marginal) and (collapse := _collapse(known)):
         return collapse
     if least and least.delay_margin_s == inf:
         least = replace(least, reason="no delay makes any of its grids and fleets unstable")

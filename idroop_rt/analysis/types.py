@@ -1,25 +1,34 @@
 """What ``analyze`` returns. The keys are those of its JSON, where None stands for unknown or unbounded."""
 
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 from idroop_rt.common.buses import Bus
 
 FORM_MISMATCH = "its linear_form() does not match its update()"
 """The ``reason`` of an inverter for which no prediction holds."""
+NOT_COVERED = "the certificate does not cover the detailed model"
+
+
+class Participant(TypedDict):
+    device: str
+    state: str
+    factor: float
 
 
 class Mode(TypedDict):
     f_hz: float
     damping_ratio: float
     bus: Bus
+    participation: NotRequired[list[Participant]]
+    """In the detailed model."""
 
 
 class Sharing(TypedDict):
     governors_mw: float
     damping_mw: float
     inverters_mw: float
-    cost: float
-    optimal_cost: float
+    cost: float | None
+    optimal_cost: float | None
     cost_ratio: float | None
 
 
@@ -72,4 +81,5 @@ class Analysis(TypedDict):
     sampled: SampledAnalysis
     caveats: dict[str, list[str]]
     left_out: list[str]
+    ignored_dynamics: str | None
     notes: list[str]

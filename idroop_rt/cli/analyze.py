@@ -1,10 +1,11 @@
 """``analyze``."""
 
+from collections import Counter
 from typing import Annotated
 
 import typer
 
-from idroop_rt.analysis.types import FORM_MISMATCH, Analysis, Margin, SampledAnalysis
+from idroop_rt.analysis.types import FORM_MISMATCH, NOT_COVERED, Analysis, Margin, Mode, SampledAnalysis
 from idroop_rt.cli.options import Json, ScenarioArgument, Set, read_scenario
 from idroop_rt.cli.tables import cell, print_json, print_rows, print_table
 from idroop_rt.cli.terminal import prints_to_stderr
@@ -35,6 +36,8 @@ def analyze(
     ]
     if throughout["stable"]:
         rows.append(("  Delay margin", _margin(throughout)))
+    if found["ignored_dynamics"]:
+        rows.append(("Warning", found["ignored_dynamics"]))
     rows.append(("One moment", f"all that follows is for the grid and the fleet at t = {found['at_s']:g} s"))
     if any(inverter["reason"] == FORM_MISMATCH for inverter in found["inverters"]):
         rows.append(("", "NONE OF IT APPLIES, since it comes from a linear_form() that does not match update()"))
@@ -46,11 +49,24 @@ def analyze(
     print_rows(rows + [("Note", note) for note in found["notes"]])
     if found["inverters"]:
         print()
-        objections = ["reason"] if not found["certified"] else []
-        print_table(found["inverters"], ["bus", "controller", "steady_p_mw", "certified", *objections])
+        certificate = [] if _is_beyond_certificate(found) else ["certified", *["reason"] * (not found["certified"])]
+        print_table(found["inverters"], ["bus", "controller", "steady_p_mw", *certificate])
     if modes := found["ideal"]["modes"]:
         print(f"\nModes of the ideal loop, least damped first ({min(len(modes), _MAX_MODES_SHOWN)} of {len(modes)})")
-        print_table(modes[:_MAX_MODES_SHOWN], {"f_hz": "f_hz", "damping_ratio": "damping_ratio", "bus": "most at bus"})
+        columns = {"f_hz": "f_hz", "damping_ratio": "damping_ratio", "bus": "most at bus"}
+        columns |= {"devices": "largest participation"} if "participation" in modes[0] else {}
+        print_table([{**mode, "devices": _largest_participation(mode)} for mode in modes[:_MAX_MODES_SHOWN]], columns)
+
+
+def _largest_participation(mode: Mode) -> str:
+    by_device = Counter[str]()
+    for part in mode.get("participation", []):
+        by_device[part["device"]] += round(1000 * part["factor"])
+    return ", ".join(f"{device} {per_mille / 1000:.2f}" for device, per_mille in by_device.most_common(3))
+
+
+def _is_beyond_certificate(found: Analysis) -> bool:
+    return not found["certified"] and all(inverter["reason"] == NOT_COVERED for inverter in found["inverters"])
 
 
 def _verdict(stable: bool | None) -> str:
@@ -67,22 +83,21 @@ def _steady_rows(found: Analysis) -> list[tuple[str, str]]:
             f"{found['steady_state_hz']:.5f} Hz{unreached}{_caveat_text(found['caveats']['steady_state'])}",
         )
     ]
-    if (sharing := found["sharing"]) and sharing["cost_ratio"] is not None:
+    if (sharing := found["sharing"]) and (sharing["cost_ratio"] is not None or sharing["cost"] is None):
         governors, inverters, damping = sharing["governors_mw"], sharing["inverters_mw"], sharing["damping_mw"]
         shares = f"governors {governors:.2f} MW, inverters {inverters:.2f} MW, damping {damping:.2f} MW"
         rows.append(("Power sharing", shares))
-        rows.append(("Cost", f"{sharing['cost']:.5g}, which is {sharing['cost_ratio']:.4f} times the optimum"))
+        if sharing["cost"] is not None:
+            rows.append(("Cost", f"{sharing['cost']:.5g}, which is {sharing['cost_ratio']:.4f} times the optimum"))
     return rows
 
 
 def _ideal_rows(found: Analysis) -> list[tuple[str, str]]:
     ideal, failing = found["ideal"], sum(not inverter["certified"] for inverter in found["inverters"])
+    certificate = f"not given at {failing} buses (it is sufficient only)" if failing else "every inverter passes"
     no_h2 = "unknown" if ideal["stable"] is None else "unbounded"
     return [
-        (
-            "Certificate",
-            f"not given at {failing} buses (it is sufficient only)" if failing else "every inverter passes",
-        ),
+        ("Certificate", "it does not cover the detailed model" if _is_beyond_certificate(found) else certificate),
         ("Ideal loop", _verdict(ideal["stable"])),
         ("  H2 squared", no_h2 if ideal["h2_squared"] is None else f"{ideal['h2_squared']:.6g} (rad/s)^2"),
     ]

@@ -22,7 +22,7 @@ from idroop_rt.common.units import BASE_MVA
 from idroop_rt.errors import InputError
 from idroop_rt.grid.ac_buffers import MachineBuffers, NetworkBuffers, machine_step
 from idroop_rt.grid.base import Grid
-from idroop_rt.grid.classical import Collapse
+from idroop_rt.grid.classical import Collapse, loss_of_synchronism
 from idroop_rt.grid.system import PowerSystem
 
 MAX_SUBSTEPS = 20_000
@@ -133,10 +133,7 @@ class AcGrid(Grid):
         angles.sort()  # quicker than min and max
         if angles[-1] - angles[0] > pi:
             apart = np.abs(self._machines.angles_rad - np.median(angles))
-            raise Collapse(
-                f"loss of synchronism: the machine at bus {self._system.machine_buses[int(apart.argmax())]} "
-                "has swung more than 180 degrees against another"
-            )
+            raise loss_of_synchronism(self._system.machine_buses[int(apart.argmax())])
         if self._collapse:
             raise self._collapse
         f_hz: list[float] = (self._to_hz.dot(self._omega) + self._nominal_hz).tolist()

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from idroop_rt.common.arrays import Complexes, Floats
+from idroop_rt.common.arrays import Complexes, Floats, Indices
 from idroop_rt.common.buses import Bus
 from idroop_rt.errors import InputError, RunError
 from idroop_rt.grid.reduction import machine_nodes, require_power_flow, transient_reactances_pu
@@ -26,6 +26,23 @@ class Collapse(RunError):
         self.at_s = at_s
 
 
+def loss_of_synchronism(bus: Bus) -> Collapse:
+    return Collapse(f"loss of synchronism: the machine at bus {bus} has swung more than 180 degrees against another")
+
+
+def admittance_matrix(network: Network, outages: Outages, nodes: Indices, to_earth: Complexes) -> sparse.csc_array:
+    """With the loads as constant impedances, and further admittances to earth at some nodes."""
+    diagonal = network.node_shunt_pu + np.conj(network.node_load_pu) / np.abs(network.node_voltage_pu) ** 2
+    diagonal[nodes] += to_earth
+    for node, p_pu in outages.resistors:
+        diagonal[node] -= p_pu
+    branches, every = outages.live_branches(network), np.arange(network.node_count)
+    start, end = network.branch_from[branches], network.branch_to[branches]
+    indices = np.concatenate([start, start, end, end, every]), np.concatenate([start, end, start, end, every])
+    values = np.concatenate([*network.branch_admittance_pu[branches].T, diagonal])
+    return sparse.csc_array((values, indices), shape=(len(every),) * 2)
+
+
 @dataclass(frozen=True, eq=False)
 class OperatingPoint:
     """Changes from the schedule: of the live machines' angles, and of the power at some buses."""
@@ -40,19 +57,14 @@ class ClassicalNetwork:
     def __init__(self, network: Network, outages: Outages) -> None:
         require_power_flow(network, 'grid.model = "ac", like grid.include_xd,')
         self.network = network
-        branches, machines = outages.live_branches(network), outages.live_machines(network)
+        machines = outages.live_machines(network)
         self._terminals = terminals = machine_nodes(network)[machines]
         admittance = 1 / (1j * transient_reactances_pu(network)[machines])
         voltage, scheduled = network.node_voltage_pu, network.machine_power_pu[machines]
         emf = voltage[terminals] + np.conj(scheduled / voltage[terminals]) / admittance
         self.scheduled_pu: Floats = scheduled.real
-        diagonal = network.node_shunt_pu + np.conj(network.node_load_pu) / np.abs(voltage) ** 2
-        diagonal[terminals] += admittance
-        start, end, nodes = network.branch_from[branches], network.branch_to[branches], np.arange(network.node_count)
-        indices = np.concatenate([start, start, end, end, nodes]), np.concatenate([start, end, start, end, nodes])
-        values = np.concatenate([*network.branch_admittance_pu[branches].T, diagonal])
         try:
-            self._factors = splu(sparse.csc_array((values, indices), shape=(len(nodes),) * 2))
+            self._factors = splu(admittance_matrix(network, outages, terminals, admittance))
         except RuntimeError as error:
             raise InputError(f"{network.name} has buses that are not connected to any machine") from error
         self._voltages = self._columns(terminals.tolist(), admittance * emf)
@@ -113,8 +125,8 @@ class Sources:
     def as_real(self) -> tuple[Floats, Floats]:
         """From [e, conj(I)] to the sources' voltages, and to the machines' currents, each as pairs of reals."""
         return (
-            np.hstack([_as_real(self.open_voltage), _as_real(self.impedance, conjugating=True)]),
-            np.hstack([_as_real(self.coupling), _as_real(self.current_coupling, conjugating=True)]),
+            np.hstack([real_form(self.open_voltage), real_form(self.impedance, conjugating=True)]),
+            np.hstack([real_form(self.coupling), real_form(self.current_coupling, conjugating=True)]),
         )
 
     def linearise(self, angles_rad: Floats, p_pu: Floats) -> tuple[Floats, Floats, Floats]:
@@ -126,14 +138,14 @@ class Sources:
         # dI = dp/conj(V) − I·conj(dV)/conj(V), which is linear only over the reals.
         by_voltage = (currents / np.conj(voltage))[:, None]
         direct = np.hstack([-by_voltage * np.conj(self.open_voltage * 1j * e), np.diag(1 / np.conj(voltage))])
-        feedback = np.eye(2 * len(p_pu)) + _as_real(by_voltage * np.conj(self.impedance), conjugating=True)
-        pairs = np.linalg.solve(feedback, _as_real(direct)[:, ::2])
+        feedback = np.eye(2 * len(p_pu)) + real_form(by_voltage * np.conj(self.impedance), conjugating=True)
+        pairs = np.linalg.solve(feedback, real_form(direct)[:, ::2])
         slopes = (np.conj(e)[:, None] * (self.current_coupling @ (pairs[::2] + 1j * pairs[1::2]))).real
         by_angle = (np.conj(e)[:, None] * self.coupling * 1j * e).real + np.diag(delivered.imag)
         return delivered.real, by_angle + slopes[:, : len(e)], -slopes[:, len(e) :]
 
 
-def _as_real(matrix: Complexes, *, conjugating: bool = False) -> Floats:
+def real_form(matrix: Complexes, *, conjugating: bool = False) -> Floats:
     """The product with a vector, or with its conjugate, for vectors seen as pairs of reals."""
     real, sign = np.empty((2 * matrix.shape[0], 2 * matrix.shape[1])), -1 if conjugating else 1
     real[::2, ::2], real[::2, 1::2] = matrix.real, -sign * matrix.imag

@@ -43,6 +43,8 @@ class Reduction:
             if not len(network.machine_power_pu):
                 raise InputError(f"{network.name} does not say what its machines produce, so none can be tripped")
             self._outage_pu[network.node(network.machine_buses[machine])] -= network.machine_power_pu[machine].real
+        for node, p_pu in outages.resistors:  # every voltage is 1 per unit here
+            self._outage_pu[node] += p_pu
         self.outage_power_pu: Floats = self._outage_pu @ self._weights
         """The outages as a disturbance at each machine."""
 

@@ -15,7 +15,7 @@ from idroop_rt.grid.classical import ClassicalNetwork, OperatingPoint
 from idroop_rt.grid.exact_step import discretize, join_machines, transition_by_series
 from idroop_rt.grid.layout import StateLayout
 from idroop_rt.grid.reduction import Reduction
-from idroop_rt.models.governors.base import Governor
+from idroop_rt.models.governors.linear import LinearGovernor
 from idroop_rt.models.machines.swing import SwingMachines
 from idroop_rt.models.states import ANGLE, SPEED
 from idroop_rt.network.data import Network
@@ -33,7 +33,7 @@ class PowerSystem:
 
     network: Network
     damping: float
-    governor: Governor
+    governor: LinearGovernor
     ac: bool = False
     include_xd: bool = False
     outages: Outages = field(default_factory=Outages)
@@ -48,6 +48,15 @@ class PowerSystem:
         if keep and system is not self:
             self._prepared[outages] = system
         return system
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the equations are the same at any operating point."""
+        return not self.ac
+
+    @property
+    def state_count(self) -> int:
+        return self.layout.size
 
     @property
     def prepared(self) -> Iterable["PowerSystem"]:

@@ -92,6 +92,9 @@ class Network:
         """For each node with a machine, its place in the machine arrays."""
         return {self.node(bus): index for index, bus in enumerate(self.machine_buses)}
 
+    def has(self, bus: Bus) -> bool:
+        return bus in self._nodes
+
     def node(self, bus: Bus) -> int:
         if bus not in self._nodes:
             numbers = [label for label in self.buses if isinstance(label, int)]

@@ -45,6 +45,8 @@ class NetworkSource:
     """Whether the detailed model will be run. A reader's notes may then differ, and it may add devices of its own."""
     ratings_mva: tuple[tuple[Bus, float], ...] = ()
     """The joint rating that the scenario gives for a bus's machines. Without a .raw file, ``dyr_file`` is on these."""
+    reactive_limits: str | None = None
+    """Whether a generator that is stored at a reactive limit starts there: ``"stored"`` or ``"ignore"``."""
 
 
 def load_network(
@@ -56,11 +58,16 @@ def load_network(
     machine_buses: tuple[Bus, ...] = (),
     detailed: bool = False,
     ratings_mva: tuple[tuple[Bus, float], ...] = (),
+    reactive_limits: str | None = None,
 ) -> Network:
     """Read a network by name or from a file. ``f_nominal_hz`` replaces the frequency that the source gives."""
     if units_without_dyr is not None and dyr_file is None:
         raise InputError("grid.units_without_dyr goes only with a PSS/E .dyr file; name one in grid.dyr_file")
-    request = NetworkSource(source, f_nominal_hz, dyr_file, island_bus, units_without_dyr, machine_buses, detailed)
+    if reactive_limits is not None and _ending(source) not in ("raw", "npz"):
+        raise InputError("grid.reactive_limits goes only with a PSS/E .raw network")
+    request = NetworkSource(
+        source, f_nominal_hz, dyr_file, island_bus, units_without_dyr, machine_buses, detailed, (), reactive_limits
+    )
     network = read_saved(request) if _ending(source) == "npz" else _read_through_cache(request)
     if dyr_file is not None and _ending(source) != "raw":
         # This is quick, so it is done afresh on top of the cached network.

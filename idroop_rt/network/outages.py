@@ -1,4 +1,4 @@
-"""Which branches and machines are out of service, and whether the rest still makes one grid."""
+"""How the grid is switched: what is out of service or added, and whether the rest still makes one grid."""
 
 from dataclasses import dataclass, replace
 
@@ -18,6 +18,10 @@ class Outages:
 
     branches: frozenset[int] = frozenset()
     machines: frozenset[int] = frozenset()
+    units: frozenset[tuple[int, str]] = frozenset()
+    """By node and id, at buses that still have another."""
+    resistors: tuple[tuple[int, float], ...] = ()
+    """Those switched in: a node, and the power given to it at 1 per unit of voltage."""
 
     def live_branches(self, network: Network) -> Indices:
         return np.delete(np.arange(len(network.branch_from)), sorted(self.branches))
@@ -52,6 +56,23 @@ class Outages:
         if len(self.machines) + 1 == len(network.machine_buses):
             raise InputError(f"bus {network.machine_buses[machine]} has the last machine, and the grid needs one")
         return replace(self, machines=self.machines | {machine})
+
+    def tripping_unit(self, network: Network, machine: int, unit_id: str) -> "Outages":
+        bus = network.machine_buses[machine]
+        node = network.node(bus)
+        ids = [unit.id for unit in network.units if not unit.is_converter and network.node(unit.bus) == node]
+        if unit_id not in ids:
+            raise InputError(f"bus {bus} has no unit '{unit_id}'; {list_choices(ids)}")
+        if (node, unit_id) in self.units:
+            raise InputError(f"unit {bus} '{unit_id}' has already tripped")
+        units = self.units | {(node, unit_id)}
+        is_last = machine in self.machines or all((node, other) in units for other in ids)
+        return replace(self.tripping(network, machine) if is_last else self, units=units)
+
+    def with_resistor(self, node: int, p_pu: float) -> "Outages":
+        total_pu = dict(self.resistors)
+        total_pu[node] = total_pu.get(node, 0.0) + p_pu
+        return replace(self, resistors=tuple(sorted(item for item in total_pu.items() if abs(item[1]) > 1e-12)))
 
     def _parts(self, network: Network) -> Indices:
         live = self.live_branches(network)

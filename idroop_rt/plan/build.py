@@ -10,6 +10,7 @@ from idroop_rt.network.data import Network
 from idroop_rt.network.outages import Outages
 from idroop_rt.plan.machines import network_with_machines, select_buses, select_governor
 from idroop_rt.plan.plan import MAX_INVERTERS, Plan, check_place, outages_after
+from idroop_rt.plan.simplifications import ignored_dynamics, refuse_detailed_keys
 from idroop_rt.playback.grid import playback_network
 from idroop_rt.plugins.loading import create_controller
 from idroop_rt.scenario.events import (
@@ -34,11 +35,9 @@ def make_plan(scenario: Scenario, *, complete: Network | None = None, launching:
     """
     # One BLAS thread, so that the matrices do not depend on the number of cores.
     with error_context(scenario.source), threadpool_limits(1):
-        grid = scenario.grid
         network = complete or (playback_network if scenario.playback else network_with_machines)(scenario)
-        ac, include_xd = (False, False) if scenario.playback else (grid.model == "ac", grid.include_xd)
-        plan = Plan(scenario, PowerSystem(network, grid.damping, select_governor(grid), ac, include_xd))
-        plan.notes += network.notes
+        plan = _plan_with_system(scenario, network)
+        plan.ignored_dynamics = ignored_dynamics(scenario, network)
         plan.step_count = plan.steps_in(scenario.run.duration_s, "run.duration_s")
         _place_inverters(plan)
         _schedule_events(plan)
@@ -47,16 +46,31 @@ def make_plan(scenario: Scenario, *, complete: Network | None = None, launching:
             _try_controllers(scenario, launching)
         with error_context("grid.network"):
             plan.system.under(Outages())  # reduced here, where its errors name the file
-        if ac:
+        if isinstance(plan.system, PowerSystem) and plan.system.ac:
             with error_context("run.step_s"):
                 substep_count(plan.system, scenario.run.step_s)
         _prepare_switching(plan)
     return plan
 
 
+def _plan_with_system(scenario: Scenario, network: Network) -> Plan:
+    grid = scenario.grid
+    if grid.model == "detailed" and not scenario.playback:
+        from idroop_rt.plan.detailed import detailed_notes, detailed_system  # the other models start sooner without
+
+        system = detailed_system(scenario, network)
+        return Plan(scenario, system, notes=[*network.notes, *detailed_notes(scenario, system)])
+    refuse_detailed_keys(scenario)
+    ac, include_xd = (False, False) if scenario.playback else (grid.model == "ac", grid.include_xd)
+    return Plan(
+        scenario, PowerSystem(network, grid.damping, select_governor(grid), ac, include_xd), notes=[*network.notes]
+    )
+
+
 def _prepare_switching(plan: Plan) -> None:
     numbers = {id(event): number for number, event in enumerate(plan.scenario.event)}
-    limit = min(MAX_TOPOLOGIES, max(1, MAX_TOPOLOGY_VALUES // max(1, len(plan.system.machines)) ** 2))
+    dense_size = len(plan.system.machines) if isinstance(plan.system, PowerSystem) else 1
+    limit = min(MAX_TOPOLOGIES, max(1, MAX_TOPOLOGY_VALUES // max(1, dense_size) ** 2))
     outages, first_key = Outages(), dict[Outages, str]()
     for _, event in plan.timeline:
         if isinstance(event, Switching):

@@ -1,6 +1,7 @@
 """A scenario's network, with its machine data gathered from every source."""
 
 import json
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -12,8 +13,8 @@ import numpy as np
 from idroop_rt.common.buses import Bus
 from idroop_rt.common.units import BASE_MVA
 from idroop_rt.errors import InputError, error_context
-from idroop_rt.models.governors.base import Governor
 from idroop_rt.models.governors.droop import Droop, LaggedDroop
+from idroop_rt.models.governors.linear import LinearGovernor
 from idroop_rt.network.data import Network
 from idroop_rt.network.loading import load_network
 from idroop_rt.network.outages import find_machine
@@ -33,7 +34,7 @@ def select_buses(selection: Literal["generators", "all"] | list[Bus], network: N
     return selection
 
 
-def select_governor(grid: GridTable) -> Governor:
+def select_governor(grid: GridTable) -> LinearGovernor:
     return LaggedDroop(grid.governor_r, grid.governor_lag_s) if grid.governor_lag_s else Droop(grid.governor_r)
 
 
@@ -48,13 +49,27 @@ def gather_machines(scenario: Scenario) -> Network:
     """The network's own data, then the table's, then each entry's. What none of them gives stays NaN."""
     grid = scenario.grid
     load = partial(
-        load_network, grid.network, grid.f_nominal_hz, grid.dyr_file, grid.island_bus, grid.units_without_dyr
+        load_network,
+        grid.network,
+        grid.f_nominal_hz,
+        grid.dyr_file,
+        grid.island_bus,
+        grid.units_without_dyr,
+        detailed=grid.model == "detailed",
+        reactive_limits=grid.reactive_limits,
     )
     with error_context("grid.network"):
         network = load()
     # A PSS/E wind unit is a converter, unless the user gives it machine data.
     if grid.network.lower().endswith(".raw") and (named := _named_buses_without_machine(scenario, network)):
         network = load(named)
+    # Without a .raw file's MBASE, a .dyr file's data is on the ratings that the user gives.
+    if grid.dyr_file and not grid.network.lower().endswith(".raw"):
+        data = _given_data(scenario, network, partial(find_machine, network), [])
+        if rated := {network.machine_buses[index]: it.rating_mva for index, it in data if it.rating_mva}:
+            network = load(ratings_mva=tuple(rated.items()))
+    if grid.model == "detailed":
+        return _gather_devices(scenario, network)
     h_s, rating_mva = network.machine_h_s.copy(), network.machine_rating_mva.copy()
     own_xd_pu = np.full(len(h_s), np.nan)
     notes = list(network.notes)
@@ -66,6 +81,15 @@ def gather_machines(scenario: Scenario) -> Network:
     if len(network.machine_xd_pu):
         xd_pu = np.where(np.isnan(own_xd_pu), network.machine_xd_pu, xd_pu)
     return replace(network, machine_h_s=h_s, machine_rating_mva=rating_mva, machine_xd_pu=xd_pu, notes=notes)
+
+
+def _gather_devices(scenario: Scenario, network: Network) -> Network:
+    from idroop_rt.plan.devices import with_devices
+
+    notes, given = list(network.notes), defaultdict[int, dict[str, float]](dict)
+    for index, data in _given_data(scenario, network, partial(find_machine, network), notes):
+        given[index] |= {key: value for key in ("h_s", "rating_mva", "xd_pu") if (value := getattr(data, key))}
+    return with_devices(replace(network, notes=notes), scenario, given)
 
 
 def missing_inertia(network: Network) -> str | None:
@@ -81,7 +105,7 @@ def missing_inertia(network: Network) -> str | None:
     return (
         f"{network.name} gives no inertia for {which} at bus {lacking[0]}; "
         f"add [[machine]] with buses = {buses}, {keys}, or name a CSV table with the columns "
-        "bus, h_s and rating_mva in grid.machine_file (for a PSS/E network, a .dyr file in grid.dyr_file)"
+        "bus, h_s and rating_mva in grid.machine_file, or a .dyr file in grid.dyr_file"
     ) + "".join(f"\n{note}" for note in network.notes if note.startswith("No inertia"))
 
 

@@ -3,26 +3,35 @@
 from dataclasses import dataclass, field
 from fractions import Fraction
 from math import ceil, isclose
+from typing import TYPE_CHECKING
 
 from idroop_rt.common.buses import Bus
 from idroop_rt.common.units import BASE_MVA
 from idroop_rt.controller import Site
 from idroop_rt.errors import InputError
 from idroop_rt.grid.system import PowerSystem
+from idroop_rt.models.inverters.pll import Pll
 from idroop_rt.network.data import Network
 from idroop_rt.network.outages import Outages, find_branch, find_machine
+from idroop_rt.plan.machines import select_buses
 from idroop_rt.scenario.events import (
     AnyEvent,
+    BusFault,
     ControlLaw,
     Deploy,
     GeneratorTrip,
     GridEvent,
+    ImpedanceStep,
     LineEvent,
     LineTrip,
     Switching,
 )
 from idroop_rt.scenario.schema import InverterEntry, Scenario
 
+if TYPE_CHECKING:
+    from idroop_rt.grid.detailed.system import DetailedSystem
+
+NEEDS_DETAILED = 'needs grid.model = "detailed"'
 MAX_INVERTERS = 2000
 MAX_DELAY_STEPS = 100_000
 
@@ -48,14 +57,20 @@ class Inverter:
         return self.site.sample_s / (self.sample_steps if self.entry.measurement_filter_s else 1)
 
 
+def pll_of(entry: InverterEntry) -> Pll | None:
+    return Pll(entry.pll_natural_hz, entry.pll_damping_ratio, entry.pll_filter_s) if entry.sensor == "pll" else None
+
+
 @dataclass(eq=False)
 class Plan:
     scenario: Scenario
-    system: PowerSystem
+    system: "PowerSystem | DetailedSystem"
     step_count: int = 0
     inverters: list[Inverter] = field(default_factory=list)
     timeline: list[tuple[int, AnyEvent]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    ignored_dynamics: str | None = None
+    """What a simpler model leaves out of the user's own data. It is shown beside every result."""
 
     def __post_init__(self) -> None:
         self._step_ratio = Fraction(repr(self.scenario.run.step_s)).as_integer_ratio()
@@ -63,6 +78,11 @@ class Plan:
     @property
     def network(self) -> Network:
         return self.system.network
+
+    @property
+    def recorded_buses(self) -> list[Bus]:
+        """Those whose voltages the trace holds."""
+        return list(dict.fromkeys(select_buses(self.scenario.run.record_voltages or [], self.network)))
 
     def laws(self) -> list[tuple[Bus, ControlLaw]]:
         """Every law that the run will put on a bus: those at t = 0, then the scheduled ones."""
@@ -113,6 +133,11 @@ def check_place(plan: Plan, event: AnyEvent) -> None:
     """Raises InputError unless the bus, line or machine that the event names exists."""
     if plan.scenario.playback and isinstance(event, GridEvent):
         raise InputError(f"a playback has no grid for a {event.kind} to act on")
+    if plan.scenario.grid.model != "detailed":
+        if isinstance(event, BusFault):
+            raise InputError(f"a bus_fault {NEEDS_DETAILED}")
+        if isinstance(event, GeneratorTrip) and event.unit is not None:
+            raise InputError(f"this model merges the units of a bus, so tripping one of them {NEEDS_DETAILED}")
     if isinstance(event, LineEvent):
         find_branch(plan.network, event.buses[0], event.buses[1], event.circuit)
     elif isinstance(event, GeneratorTrip):
@@ -123,6 +148,11 @@ def check_place(plan: Plan, event: AnyEvent) -> None:
 
 def outages_after(network: Network, outages: Outages, event: Switching) -> Outages:
     if isinstance(event, GeneratorTrip):
-        return outages.tripping(network, find_machine(network, event.bus))
+        machine = find_machine(network, event.bus)
+        if event.unit is None:
+            return outages.tripping(network, machine)
+        return outages.tripping_unit(network, machine, event.unit)
+    if isinstance(event, ImpedanceStep):
+        return outages.with_resistor(network.node(event.bus), event.p_mw / BASE_MVA)
     branch = find_branch(network, event.buses[0], event.buses[1], event.circuit)
     return outages.opening(network, branch) if isinstance(event, LineTrip) else outages.closing(branch)

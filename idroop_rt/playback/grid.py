@@ -137,5 +137,5 @@ def _check_signal(table: PlaybackTable, scenario: Scenario, nominal_hz: float) -
 def _unused_keys(scenario: Scenario) -> list[str]:
     defaults = GridTable().model_dump()
     keys = [f"grid.{key}" for key, value in scenario.grid if key != "f_nominal_hz" and value != defaults[key]]
-    keys += ["[[machine]]"] if scenario.machine else []
+    keys += [f"[[{section}]]" for section in ("machine", "device", "load") if getattr(scenario, section)]
     return [f"playback replaces the grid, so these have no effect: {', '.join(keys)}"] if keys else []

@@ -11,6 +11,7 @@ from contextlib import contextmanager, nullcontext, suppress
 from copy import deepcopy
 from functools import cache, partial
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from idroop_rt.controller import Controller
@@ -73,16 +74,32 @@ def _modules_for(name: str) -> LocalModules | None:
     return LocalModules(files) if files else None
 
 
-def _load_class(name: str, modules: LocalModules | None) -> type[Controller]:
-    place, _, class_name = controller_target(name).rpartition(":")
+def import_class(name: str) -> object:
+    """Whatever a ``module:Class`` or ``file.py:Class`` names, found as a controller would be."""
+    modules = _modules_for(name)
+    module = modules.call(_import_module, name, modules) if modules else _import_module(name, None)
+    place, _, class_name = name.rpartition(":")
+    if not hasattr(module, class_name):
+        own = [key for key, value in vars(module).items() if getattr(value, "__module__", None) == module.__name__]
+        raise InputError(f"'{place}' has no class '{class_name}'; {suggest(class_name, own)}")
+    return getattr(module, class_name)
+
+
+def _import_module(name: str, modules: LocalModules | None) -> ModuleType:
+    place = _place_of(name)
     try:
         if not (modules or _is_product_module(place) or name in registered("controllers")):
             _search_last(Path.cwd())
-        module = modules.import_main() if modules else importlib.import_module(place)
+        return modules.import_main() if modules else importlib.import_module(place)
     except InputError:
         raise
     except (Exception, SystemExit) as error:
-        raise InputError(f"cannot import '{place}': {_describe(error)}") from error
+        raise InputError(f"cannot import '{place}': {describe_error(error)}") from error
+
+
+def _load_class(name: str, modules: LocalModules | None) -> type[Controller]:
+    place, _, class_name = controller_target(name).rpartition(":")
+    module = _import_module(name, modules)
     found = getattr(module, class_name, None)
     if found is None:
         classes = [key for key, value in vars(module).items() if _is_controller(value)]
@@ -150,7 +167,7 @@ def _build(name: str, params: Mapping[str, Any], modules: LocalModules | None) -
     except ValueError as error:
         raise InputError(f"params of '{name}': {error}") from error
     except (Exception, SystemExit) as error:
-        raise InputError(f"cannot create '{name}': {_describe(error)}") from error
+        raise InputError(f"cannot create '{name}': {describe_error(error)}") from error
 
 
 def _can_change(value: object) -> bool:
@@ -185,7 +202,7 @@ def _search_last(folder: Path) -> None:
         sys.path.append(str(folder))
 
 
-def _describe(error: BaseException) -> str:
+def describe_error(error: BaseException) -> str:
     frames = [
         frame
         for frame in traceback.extract_tb(error.__traceback__)

@@ -79,7 +79,7 @@ def _check_trace(original: Result, plan: Plan) -> None:
     for file, columns in trace.segments:
         inverters, inputs = _buses(columns, SETPOINT), _buses(columns, INPUT)
         if (
-            columns != trace_columns(plan.system.machine_buses, inverters, inputs)
+            columns != trace_columns(plan.system.machine_buses, inverters, inputs, plan.recorded_buses)
             or inverters[: len(known)] != known
             or not {*inverters, *inputs} <= set(plan.network.buses)
         ):

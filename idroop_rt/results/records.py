@@ -93,6 +93,8 @@ class RunSummary(TraceMetrics, LoopMetrics, StabilityKeys):
     versions: dict[str, str]
     bad_messages_by_code: NotRequired[dict[str, int]]
     tick_lateness_histogram: NotRequired[list[tuple[float, int]]]
+    ignored_dynamics: NotRequired[str | None]
+    backend: NotRequired[str]
     replay_of: NotRequired[str]
 
 

@@ -14,17 +14,21 @@ from idroop_rt.results.folder import RunFolder
 
 FREQUENCY, POWER, INPUT = "f_hz_", "p_mw_", "input_mw_"
 SETPOINT, MEASURED, ANSWERED = "setpoint_mw_", "measured_hz_", "answered_step_"
-MAIN_PREFIXES = ("t_s", FREQUENCY, POWER, INPUT)
+VOLTAGE, VOLTAGE_ANGLE = "v_pu_", "angle_rad_"
+MAIN_PREFIXES = ("t_s", FREQUENCY, POWER, INPUT, VOLTAGE, VOLTAGE_ANGLE)
 
 _BLOCK_VALUES = 2**18
 
 
-def trace_columns(machines: Sequence[Bus], inverters: Sequence[Bus], inputs: Sequence[Bus]) -> list[str]:
+def trace_columns(
+    machines: Sequence[Bus], inverters: Sequence[Bus], inputs: Sequence[Bus], voltages: Sequence[Bus] = ()
+) -> list[str]:
     return [
         "t_s",
         *(f"{FREQUENCY}{bus}" for bus in machines),
         *(f"{prefix}{bus}" for prefix in (POWER, SETPOINT, MEASURED, ANSWERED) for bus in inverters),
         *(f"{INPUT}{bus}" for bus in inputs),
+        *(f"{prefix}{bus}" for prefix in (VOLTAGE, VOLTAGE_ANGLE) for bus in voltages),
     ]
 
 

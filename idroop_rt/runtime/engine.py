@@ -57,7 +57,7 @@ class Engine:
         self.timers = Timers()
         self._plan, self._plant, self._source, self._clock = plan, plant, source, clock
         self._recorder, self._log = recorder, log
-        self._ramping = False
+        self._changing = False
         self._name_columns()
 
     def step(self) -> None:
@@ -68,6 +68,7 @@ class Engine:
         t_s = self._plan.time_s(step)
         self.machine_hz = plant.measure(t_s)
         source.exchange(step, plant.measurement, deadline_s)
+        voltages = plant.voltages() if plant.recorded_buses else ()
         plant.advance(source.command)
         self._recorder.write_row(
             t_s,
@@ -77,6 +78,7 @@ class Engine:
             *plant.measurement.f_hz,
             *source.answered_step,
             *plant.inputs_mw.values(),
+            *voltages,
         )
         self.steps = step + 1
 
@@ -91,17 +93,17 @@ class Engine:
             self._source.apply(self.steps, event)
         else:
             self._plant.apply(self.steps, event)
-            if not self._ramping:
-                self._await_ramps()
+            if not self._changing:
+                self._await_changes()
 
-    def _await_ramps(self) -> None:
-        self._ramping = self._plant.disturbances.ramping
-        if self._ramping:
-            self.timers.add(self.steps + 1, self._move_ramps)
+    def _await_changes(self) -> None:
+        self._changing = self._plant.disturbances.changing
+        if self._changing:
+            self.timers.add(self.steps + 1, self._follow_events)
 
-    def _move_ramps(self) -> None:
+    def _follow_events(self) -> None:
         self._plant.follow_events(self.steps)
-        self._await_ramps()
+        self._await_changes()
 
     def add_inverter(self, bus: Bus) -> None:
         """Only between steps."""
@@ -120,5 +122,5 @@ class Engine:
     def _name_columns(self) -> None:
         plant = self._plant
         self._recorder.begin_segment(
-            trace_columns(plant.machine_buses, list(plant.inverter_index), list(plant.inputs_mw))
+            trace_columns(plant.machine_buses, list(plant.inverter_index), list(plant.inputs_mw), plant.recorded_buses)
         )

@@ -22,6 +22,7 @@ class Plant(DisturbedGrid):
         super().__init__(plan)
         run, noise = plan.scenario.run, plan.scenario.noise
         self.machine_buses = plan.system.machine_buses
+        self.recorded_buses = plan.recorded_buses
         self.inverters: list[Inverter] = []
         self.inverter_index: dict[Bus, int] = {}
         self.applied_mw: list[float] = []
@@ -29,7 +30,7 @@ class Plant(DisturbedGrid):
         """What each inverter's sensors read. ``measure`` replaces its columns at each step."""
         self.hardware = Hardware(run.step_s, plan.network.f_nominal_hz)
         self.collapse: str | None = None
-        """How the AC model was lost, if it was."""
+        """How the grid was lost, if it was."""
         self._nominal_hz = plan.network.f_nominal_hz
         self._limit_hz = run.max_deviation_hz or self._nominal_hz
         self._band_hz = self._nominal_hz - self._limit_hz, self._nominal_hz + self._limit_hz
@@ -69,6 +70,12 @@ class Plant(DisturbedGrid):
             self.hardware.filter_in_place(sensor_hz)
         self.measurement.t_s, self.measurement.f_hz = [t_s] * len(sensor_hz), sensor_hz
         return machine_hz
+
+    def voltages(self) -> list[float]:
+        """The recorded buses' magnitudes, then their angles."""
+        assert self.detailed
+        magnitudes_pu, angles_rad = self.detailed.bus_voltages(self.recorded_buses)
+        return [*magnitudes_pu.tolist(), *angles_rad.tolist()]
 
     def advance(self, command: Command[float]) -> None:
         self.applied_mw = command.p_mw.copy()

@@ -85,6 +85,9 @@ class Session:
         self.folder = RunFolder.create(self.options.out, overwrite=self.options.overwrite, inputs=inputs)
         self._folder_in_use.callback(self.folder.release)
         self._summary = opening_summary(plan.scenario, plan.network, plan.notes)
+        self._summary["ignored_dynamics"] = plan.ignored_dynamics
+        if self.plant.detailed:
+            self._summary["backend"] = self.plant.detailed.backend
         if self._stability:
             self._summary = {**self._summary, **self._stability.keys()}
         self.folder.write_opening(
@@ -271,6 +274,8 @@ class Session:
         metrics["agents"] = [
             agent | self.plant.hardware.metrics(index) for index, agent in enumerate(metrics["agents"])
         ]
+        if self.plant.detailed and (low := self.plant.detailed.low_voltage_note()):
+            metrics["notes"] = [*self._summary["notes"], low]
         if self.server:
             metrics |= self.server.metrics()
         if isinstance(self._clock, RealTimeClock):

@@ -11,6 +11,7 @@ from idroop_rt.analysis.prediction import Prediction
 from idroop_rt.analysis.stability import (
     QUICK_MAX_MACHINES,
     QUICK_MAX_S,
+    QUICK_MAX_STATES,
     TOO_LARGE_FOR_A_RUN,
     Stability,
     judge_stability,
@@ -64,7 +65,8 @@ class RunStability:
         return law.external or not self._launching
 
     def _judge(self, plan: Plan) -> Stability:
-        if self._quick and len(plan.system.machine_buses) > QUICK_MAX_MACHINES:
+        system = plan.system
+        if self._quick and (len(system.machine_buses) > QUICK_MAX_MACHINES or system.state_count > QUICK_MAX_STATES):
             return Stability(None, TOO_LARGE_FOR_A_RUN)
         verdict = _verdict(plan, self._forms, with_margin=self._with_margin, quick=self._quick)
         return _unknown_if_influenced(

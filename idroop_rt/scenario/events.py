@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from idroop_rt.scenario.fields import Bus, ControllerName, Megawatts, Params, PositiveSeconds, Seconds, Table
+from idroop_rt.scenario.fields import Bus, ControllerName, Megawatts, Params, PositiveSeconds, Seconds, Table, UnitId
 
 
 class Timed(Table):
@@ -67,6 +67,35 @@ class LoadRamp(GridEvent):
     """How long the change takes."""
 
 
+class ImpedanceStep(GridEvent):
+    """Switches a resistor in at a bus, and keeps it in."""
+
+    kind: Literal["impedance_step"] = "impedance_step"
+    bus: Bus
+    """Any bus."""
+    p_mw: Megawatts
+    """The power that it injects at 1 per unit of voltage. Negative is more load."""
+
+
+class BusFault(GridEvent):
+    """A three-phase fault to earth, which clears by itself. It needs the detailed model."""
+
+    kind: Literal["bus_fault"] = "bus_fault"
+    bus: Bus
+    """Any bus."""
+    duration_s: PositiveSeconds
+    """The time until it clears. To clear it by opening a line, add a ``line_trip`` at that time."""
+    r_pu: Annotated[float, Field(ge=0, le=1e6)] = 0.0
+    """The fault's resistance, on 100 MVA."""
+    x_pu: Annotated[float, Field(ge=0, le=1e6)] = 1e-4
+    """The fault's reactance, on 100 MVA."""
+
+    @property
+    def admittance_pu(self) -> complex:
+        impedance_pu = complex(self.r_pu, self.x_pu)
+        return 1 / (impedance_pu if abs(impedance_pu) > 1e-8 else 1e-8j)
+
+
 class LineEvent(GridEvent):
     buses: list[Bus]
     """The two ends, such as ``[21, 22]``."""
@@ -99,6 +128,8 @@ class GeneratorTrip(GridEvent):
     kind: Literal["generator_trip"] = "generator_trip"
     bus: Bus
     """The machine's bus."""
+    unit: UnitId | None = None
+    """In the detailed model, the id of the one unit that trips. Default: all the machines at the bus."""
 
 
 class Deploy(ControlLaw, AgentEvent):
@@ -135,6 +166,6 @@ class CutLink(AgentEvent):
     """How long the link is cut."""
 
 
-Switching = LineTrip | LineReclose | GeneratorTrip
-AnyEvent = PowerStep | LoadRamp | Switching | Deploy | Withdraw | KillAgent | FreezeAgent | CutLink
+Switching = LineTrip | LineReclose | GeneratorTrip | ImpedanceStep
+AnyEvent = PowerStep | LoadRamp | Switching | BusFault | Deploy | Withdraw | KillAgent | FreezeAgent | CutLink
 Event = Annotated[AnyEvent, Field(discriminator="kind")]

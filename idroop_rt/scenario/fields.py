@@ -36,6 +36,10 @@ def _some_buses(value: Any) -> Any:
     raise ValueError(f'must be "generators", "all" or a list such as [30, 31], not {value!r}{hint}')
 
 
+def _unit_id(value: Any) -> Any:
+    return str(value).strip().upper() if isinstance(value, int | str) and not isinstance(value, bool) else value
+
+
 def _controller_name(value: Any) -> Any:
     return f"{value.__module__}:{value.__name__}" if isinstance(value, type) else value
 
@@ -59,6 +63,7 @@ def _plain_data(value: Any) -> Any:
 
 Bus = Annotated[buses.Bus, PlainValidator(_one_bus)]
 Buses = Annotated[Literal["generators", "all"] | list[buses.Bus], BeforeValidator(_some_buses)]
+UnitId = Annotated[str, BeforeValidator(_unit_id)]
 ControllerName = Annotated[str, BeforeValidator(_controller_name)]
 Params = Annotated[dict[str, Any], AfterValidator(_plain_data)]
 Seconds = Annotated[float, Field(ge=0, le=MAX_TIME_S)]

@@ -14,6 +14,8 @@ def anchor_paths(data: dict[str, Any], folder: Path) -> dict[str, Any]:
         grid.update({key: os.fspath(value) for key, value in grid.items() if isinstance(value, os.PathLike)})
     if isinstance(grid, dict) and isinstance(grid.get("network"), str) and Path(grid["network"]).suffix:
         grid["network"] = absolute(grid["network"], folder)
+    if isinstance(grid, dict) and isinstance(models := grid.get("device_models"), list):
+        grid["device_models"] = [anchor_controller(name, folder) if isinstance(name, str) else name for name in models]
     for section, key in (("grid", "dyr_file"), ("grid", "machine_file"), ("playback", "file")):
         table = data.get(section)
         if isinstance(table, dict) and isinstance(table.get(key), str):

@@ -8,6 +8,7 @@ import tomli_w
 from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from idroop_rt.errors import InputError, error_context
+from idroop_rt.scenario.detailed import DeviceEntry, LoadEntry
 from idroop_rt.scenario.events import ControlLaw, Event
 from idroop_rt.scenario.fields import Bus, Buses, PositiveSeconds, Seconds, Table
 from idroop_rt.scenario.overrides import apply_overrides, is_pandapower_net
@@ -31,19 +32,28 @@ class GridTable(Table):
     f_nominal_hz: Annotated[float, Field(ge=1, le=1000)] | None = None
     """The nominal frequency. It does not change the impedances. Default: the network's; 60 for MATPOWER."""
     dyr_file: str | None = None
-    """Machine data for a PSS/E ``.raw`` network. With any other network it is an error."""
+    """A PSS/E ``.dyr`` file with the machines and their controls, for any kind of network."""
     units_without_dyr: Literal["machines", "converters"] | None = None
     """What the units with no record in ``dyr_file`` are: machines, which need ``h_s``, or converters, with no
     inertia. A wind or solar unit with no record is a converter with either value, unless machine data names its bus
     and that bus has no other machine. Default: ``"machines"``."""
+    reactive_limits: Literal["stored", "ignore"] | None = None
+    """Whether a generator that a ``.raw`` file stores at a reactive limit starts there, or holds its VS.
+    Default: ``"stored"``. The detailed model has ``"ignore"``, unless that would overload a machine."""
     machine_file: str | None = None
     """A table of machine data, as CSV or ``.xlsx``. See networks.md#machines."""
     machine_sheet: str | None = None
     """The name of the sheet, if ``machine_file`` is an ``.xlsx`` file. Default: the only one with data."""
     island_bus: Bus | None = None
     """Keep only the island that holds this bus."""
-    model: Literal["linear", "ac"] = "linear"
-    """The grid's equations. ``"ac"`` needs a solved power flow and each machine's ``xd_pu``."""
+    model: Literal["linear", "ac", "detailed"] = "linear"
+    """The grid's equations. See model.md#choosing-a-model."""
+    device_models: list[str] | None = None
+    """Your own device models for the detailed model, each as ``file.py:Class`` or ``module:Class``."""
+    unknown_models: Literal["refuse", "hold"] = "refuse"
+    """What the detailed model does with a control that it does not know. ``"hold"`` keeps its output constant."""
+    backend: Literal["auto", "numba", "numpy"] = "auto"
+    """What steps the detailed model. ``"auto"`` is numba if it is installed."""
     include_xd: bool = False
     """Make the linear model the linearisation of the AC model. It needs the same data as the AC model."""
     damping: Gain = 0.1
@@ -80,6 +90,8 @@ class RunTable(Table):
     """In real time, the longest stall of the server that the run makes up."""
     max_deviation_hz: Positive | None = None
     """The run ends as ``diverged`` if a machine is this far from nominal. Default: the nominal frequency."""
+    record_voltages: Buses | None = None
+    """In the detailed model, the buses whose voltages the trace holds."""
 
     @model_validator(mode="after")
     def _bounded_step_count(self) -> Self:
@@ -174,6 +186,14 @@ class InverterEntry(ControlLaw):
     """The fastest change of power."""
     response_lag_s: Seconds = 0.0
     """The time constant with which the power follows the setpoint."""
+    sensor: Literal["ideal", "pll"] = "ideal"
+    """How the frequency is measured. ``"pll"`` needs the detailed model. See detailed-model.md#the-pll."""
+    pll_natural_hz: Annotated[float, Field(ge=0.01, le=1000)] = 5.0
+    """The natural frequency of the PLL."""
+    pll_damping_ratio: Annotated[float, Field(ge=0.01, le=100)] = 0.707
+    """The damping ratio of the PLL."""
+    pll_filter_s: Annotated[float, Field(ge=1e-4, le=100)] = 0.02
+    """The time constant of the low-pass filter on the frequency that the PLL reports."""
     measurement_filter_s: Seconds = 0.0
     """The time constant of a low-pass filter on the measured frequency, after the noise."""
     energy_mwh: Positive | None = None
@@ -233,6 +253,8 @@ class Scenario(Table):
     metrics: MetricsTable = MetricsTable()
     playback: PlaybackTable | None = None
     machine: list[MachineEntry] = Field(default_factory=list, max_length=MAX_ENTRIES)
+    device: list[DeviceEntry] = Field(default_factory=list, max_length=MAX_ENTRIES)
+    load: list[LoadEntry] = Field(default_factory=list, max_length=MAX_ENTRIES)
     inverter: list[InverterEntry] = Field(default_factory=list, max_length=MAX_ENTRIES)
     event: list[Event] = Field(default_factory=list, max_length=MAX_ENTRIES)
     check: list[CheckEntry] = Field(default_factory=list, max_length=MAX_ENTRIES)

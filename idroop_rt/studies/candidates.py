@@ -7,13 +7,13 @@ from typing import Any
 
 from idroop_rt.analysis.caveats import response_caveats, variance_caveats
 from idroop_rt.analysis.forms import LinearForms
-from idroop_rt.analysis.loop import GridModel
 from idroop_rt.analysis.omissions import omissions
-from idroop_rt.analysis.prediction import Prediction
+from idroop_rt.analysis.prediction import Prediction, scheduled_grid
 from idroop_rt.analysis.stability import Stability, judge_stability
 from idroop_rt.common.buses import Bus
 from idroop_rt.common.nesting import check_nesting
 from idroop_rt.errors import InputError, error_context, suggest
+from idroop_rt.grid.system import PowerSystem
 from idroop_rt.plan.build import make_plan
 from idroop_rt.plan.plan import Inverter
 from idroop_rt.plugins.loading import create_controller
@@ -94,9 +94,11 @@ class RolloutCandidates:
         self.notes = list(self._plan.notes)
         if baseline is not None:
             _require_fixed_fleet(baseline)
-            shared = {"grid": target.grid, "machine": target.machine, "run": target.run, "event": []}
-            plan = make_plan(baseline.model_copy(update=shared))
+            shared = {key: getattr(target, key) for key in ("grid", "machine", "device", "load", "run")}
+            plan = make_plan(baseline.model_copy(update={**shared, "event": []}))
             self._before = {inverter.bus: inverter for inverter in plan.inverters}
+            if not (isinstance(self._plan.system, PowerSystem) or isinstance(plan.system, PowerSystem)):
+                self._plan.system = self._plan.system.with_plls(plan.system.equations.data.plls)
             self.notes += [note for note in plan.notes if note not in self.notes]
         self.buses = [
             bus for bus in self._plan.network.buses if _entry(self._before.get(bus)) != _entry(self._after.get(bus))
@@ -105,7 +107,7 @@ class RolloutCandidates:
             raise InputError(f"{target.source}: inverter: no bus differs from the baseline, so there is no rollout")
         self.has_steps = any(isinstance(event, GridEvent) for _, event in self._plan.timeline)
         self.has_noise = bool(target.noise.power or target.noise.frequency)
-        self._grid = GridModel(self._plan.system, target.run.step_s)
+        self._grid = scheduled_grid(self._plan)
         self._forms = LinearForms()
 
     def controller_at(self, bus: Bus) -> str | None:

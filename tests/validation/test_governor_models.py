@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import pytest
 
 from idroop_rt import analyze, run
-from idroop_rt.models.governors.base import Governor
+from idroop_rt.models.governors.linear import LinearGovernor
 from idroop_rt.models.states import SPEED
 from idroop_rt.plan import build
 
 
 @dataclass(frozen=True)
-class ReheatTurbine(Governor):
+class ReheatTurbine(LinearGovernor):
     states = ("valve_pu", "reheater_pu")
 
     def power_pu(self, x):

@@ -3,6 +3,7 @@
 from cmath import isfinite, rect
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from math import radians
 from pathlib import Path
 
@@ -60,7 +61,24 @@ def convert_case(case: Case, dynamics: Dynamics, source: NetworkSource) -> Netwo
     )
     stored = [stars[bus] if bus < 0 else rect(case.buses[bus]["VM"], radians(case.buses[bus]["VA"])) for bus in nodes]
     with np.errstate(all="ignore"):
-        return OperatingPoint(network, case, island, np.array(stored)).solved(synchronous)
+        point = OperatingPoint(network, case, island, np.array(stored))
+        limited, choice = point.solved(synchronous), source.reactive_limits
+        if not point.limited_buses or choice == "stored" or (choice is None and not source.detailed):
+            return limited
+        free = OperatingPoint(network, case, island, np.array(stored), keep_limits=False).solved(synchronous)
+    return free if choice == "ignore" else _for_detailed_model(limited, free, point.limited_buses)
+
+
+def _for_detailed_model(limited: Network, free: Network, buses: list[int]) -> Network:
+    """It has no reactive limiters, so its regulators hold VS from the start, as long as the machines can carry that."""
+    note = f"The file stores the generators at bus {some(buses)} at a reactive limit."
+    changed = np.abs(free.machine_power_pu) > np.abs(limited.machine_power_pu) + 1e-6
+    overloaded = changed & (np.abs(free.machine_power_pu) * BASE_MVA > free.machine_rating_mva)
+    if free.why_no_power_flow or overloaded.any():
+        note += " They start there, since holding their VS would overload a machine. No reactive limit acts in the run."
+        return replace(limited, notes=[*limited.notes, note])
+    note += ' Here they hold their VS instead; to start from the stored solution, set grid.reactive_limits = "stored".'
+    return replace(free, notes=[*free.notes, note])
 
 
 def _described(units: list[Unit]) -> list[GeneratingUnit]:

@@ -47,7 +47,12 @@ class _PowerFlow(PowerFlow):
 class OperatingPoint:
     """Arrays are by node, in per unit on our base."""
 
-    def __init__(self, network: Network, case: Case, island: Island, stored: Complexes) -> None:
+    def __init__(
+        self, network: Network, case: Case, island: Island, stored: Complexes, *, keep_limits: bool = True
+    ) -> None:
+        self._keep_limits = keep_limits
+        self.limited_buses: list[int] = []
+        """Those whose units the stored solution has at a reactive limit. ``solved`` finds them."""
         nodes, branches, running = island.nodes, island.branches, island.units + island.sources
         self._network, self._case, self._nodes, self._branches, self._running = network, case, nodes, branches, running
         self._slack_buses = island.slack_buses
@@ -199,7 +204,9 @@ class OperatingPoint:
             first, stored_pu = regulating[0], abs(self._stored[node])
             if regulated_bus(self._case, first) != bus:
                 setpoint[node] = stored_pu
-            elif is_slack or not (balanced[node] and _at_limit(regulating, stored_pu)):
+            elif self._keep_limits and not is_slack and balanced[node] and _at_limit(regulating, stored_pu):
+                self.limited_buses.append(bus)
+            else:
                 if first.record["VS"] <= 0:
                     raise InputError(f"generator {first.label}: VS must be positive, not {first.record['VS']:g}")
                 setpoint[node] = first.record["VS"]

@@ -1,1 +1,1 @@
-"""Governors. To add one, subclass ``base.Governor`` in a new file, and select it in ``plan/machines.py``."""
+"""Governors. ``linear.py`` and ``droop.py`` serve the linear and AC models, and the others the detailed one."""

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 from idroop_rt.common.arrays import Floats
-from idroop_rt.models.governors.base import Governor
+from idroop_rt.models.governors.linear import LinearGovernor
 from idroop_rt.models.states import SPEED, States
 
 
-class Droop(Governor):
+class Droop(LinearGovernor):
     """p_m = −ω/R."""
 
     def power_pu(self, x: States) -> Floats:
@@ -19,7 +19,7 @@ class Droop(Governor):
 
 
 @dataclass(frozen=True)
-class LaggedDroop(Governor):
+class LaggedDroop(LinearGovernor):
     """τ·p_m' = −p_m − ω/R."""
 
     lag_s: float

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from idroop_rt.common.arrays import Floats
-from idroop_rt.models.governors.base import Governor
+from idroop_rt.models.governors.linear import LinearGovernor
 from idroop_rt.models.states import ANGLE, SPEED, States
 
 
@@ -16,7 +16,7 @@ class SwingMachines:
 
     states = (ANGLE, SPEED)
 
-    def derivatives(self, x: States, p_pu: Floats, governor: Governor) -> States:
+    def derivatives(self, x: States, p_pu: Floats, governor: LinearGovernor) -> States:
         """``p_pu`` is the net power into each machine, apart from its governor's p_m."""
         acceleration = (p_pu - self.damping * x[SPEED]) / self.inertia + governor.acceleration(x, self.inertia)
         return {ANGLE: x[SPEED], SPEED: acceleration}

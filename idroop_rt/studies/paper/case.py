@@ -3,7 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
-from idroop_rt.analysis.prediction import Prediction
+from idroop_rt.analysis.prediction import Prediction, scheduled_grid
+from idroop_rt.grid.system import PowerSystem
 from idroop_rt.plan.build import make_plan
 from idroop_rt.scenario.events import ControlLaw
 from idroop_rt.scenario.load import load_scenario
@@ -46,7 +47,9 @@ class Predictor:
 
     def __init__(self, **tables: Any) -> None:
         self.plan = make_plan(_scenario("constant", {}, noise=_NOISE, event=[_STEP], **tables))
-        self._grid = Prediction(self.plan).loop.grid
+        assert isinstance(self.plan.system, PowerSystem)
+        self.system = self.plan.system
+        self._grid = scheduled_grid(self.plan)
 
     def __call__(self, mode: str, **gains: float) -> Prediction:
         law = ControlLaw(controller=mode, params=GAINS[mode] | gains)

@@ -50,11 +50,11 @@ def _cost_ratio(prediction: Prediction, governor_cost: float | None = None) -> f
 
 
 def _damping(predict: Predictor) -> float:
-    return predict.plan.system.steady_gain
+    return predict.system.steady_gain
 
 
 def _steady_state(predict: Predictor, steps: Rows) -> Iterator[Claim]:
-    count = len(predict.plan.system.machine_buses)
+    count = len(predict.system.machine_buses)
     formula_mhz = 1e3 * STEP_MW / BASE_MVA / (count * (_damping(predict) + 1 / R)) / tau
     final_mhz = {mode: 1e3 * (row["final_hz"] - row["f_nominal_hz"]) for mode, row in steps.items()}
     yield _claim(
@@ -81,7 +81,7 @@ def _steady_state(predict: Predictor, steps: Rows) -> Iterator[Claim]:
 
 def _norms(predict: Predictor) -> Iterator[Claim]:
     equal = Predictor(machine=[{"buses": "generators", "h_s": 30.0, "rating_mva": BASE_MVA}])
-    inertia = equal.plan.system.inertia
+    inertia = equal.system.inertia
     for key, mode, gain, claim in (
         ("h2_droop", "droop", 1 / R, "Theorem 2: a closed form gives droop's H2² for equal machines"),
         ("h2_swing", "constant", 0.0, "A closed form gives the H2² of equal machines with no inverter control"),

@@ -1,4 +1,4 @@
-"""What a governor implements."""
+"""What a governor of the linear and AC models implements."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from idroop_rt.models.states import States
 
 
 @dataclass(frozen=True)
-class Governor(ABC):
+class LinearGovernor(ABC):
     """``x`` holds the governor's own states and its machine's. The linear and AC models need linear equations."""
 
     droop: float

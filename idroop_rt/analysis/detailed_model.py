@@ -1,0 +1,147 @@
+"""The linear model of the detailed grid: the slopes of the equations that are run, at their equilibrium."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from math import isfinite, tau
+
+import numpy as np
+from scipy.linalg import eig
+
+from idroop_rt.analysis.detailed_equilibrium import INTEGRATOR_GAINS, Equilibrium
+from idroop_rt.analysis.grid_model import Channels, GridModel, ScheduledGrid
+from idroop_rt.analysis.types import Participant, Sharing
+from idroop_rt.common.arrays import Floats
+from idroop_rt.common.buses import Bus
+from idroop_rt.common.units import BASE_MVA
+from idroop_rt.grid.classical import Collapse
+from idroop_rt.grid.detailed.jacobian import Jacobian
+from idroop_rt.grid.detailed.system import DetailedSystem
+from idroop_rt.grid.exact_step import discretize
+from idroop_rt.network.outages import Outages
+from idroop_rt.plan.plan import Inverter, pll_of
+
+MIN_PARTICIPATION = 0.01
+MAX_PARTICIPANTS = 10
+_SHIFT_PER_S = 10.0
+
+
+class DetailedModel(GridModel):
+    """It has only the states that take part in the loop. One that is held at a limit does not."""
+
+    def __init__(self, point: Equilibrium, step_s: float) -> None:
+        self.point, self.step_s, self.machine_buses = point, step_s, point.system.machine_buses
+        self._system, self._jacobian = point.system, Jacobian(point.stepper, point.pinned)
+        self._states = self._jacobian.coupled_states()
+        self.b = self._jacobian.derivatives_from(self._jacobian.noise_columns())[self._states][:, self._system.machines]
+        self.c = self._from_speeds(self._system.machine_omegas()[self._system.machines])
+        self._true_a = self._jacobian.state_matrix(self._states)
+        # Moving a mode that no frequency shows changes no other eigenvalue, and no response.
+        idle = self._idle_directions()
+        self.a = self._true_a - _SHIFT_PER_S * idle @ idle.T
+
+    def _from_speeds(self, weights: Floats) -> Floats:
+        by_state = np.zeros((len(weights), self._jacobian.state_count))
+        by_state[:, self._system.equations.speeds] = weights
+        return by_state[:, self._states]
+
+    def _idle_directions(self) -> Floats:
+        """Where the state can move with no effect: the common angle, or two integrators that hold one voltage."""
+        free = np.flatnonzero(~np.isin(self._states, np.r_[self._system.equations.speeds]))
+        rows = self._true_a[:, free]
+        _, values, vectors = np.linalg.svd(rows / np.abs(self._true_a).max(axis=1, keepdims=True), full_matrices=False)
+        idle = np.zeros((len(self._states), int(np.sum(values < 1e-9))))
+        idle[free] = vectors[len(values) - idle.shape[1] :].T
+        return idle
+
+    def drive(self, buses: Sequence[Bus]) -> Floats:
+        if not buses:
+            return np.zeros((len(self.a), 0))
+        return self._jacobian.derivatives_from(self._jacobian.power_columns(buses))[self._states]
+
+    def sensors(self, inverters: Sequence[Inverter]) -> Floats:
+        buses, plls = [inverter.bus for inverter in inverters], [pll_of(inverter.entry) for inverter in inverters]
+        return self._from_speeds(self._system.bus_omegas(buses, plls))
+
+    def channels(self, inverters: Sequence[Inverter], *, with_noise: bool) -> Channels:
+        machines, ports = len(self.c) if with_noise else 0, len(inverters)
+        inputs = np.hstack([self.b[:, :machines], self.drive([inverter.bus for inverter in inverters])])
+        outputs, last = (
+            np.vstack([self.c[:machines], self.sensors(inverters)]),
+            np.eye(ports, machines + ports, machines),
+        )
+        return Channels(self._exponentials[1] @ inputs, last.T, outputs, last)
+
+    @cached_property
+    def _exponentials(self) -> tuple[Floats, Floats]:
+        return discretize(self.a, np.eye(len(self.a)), self.step_s)
+
+    @cached_property
+    def stepped(self) -> tuple[Floats, Floats]:
+        return self._exponentials[0], self._exponentials[1] @ self.b
+
+    def steady_omega(self, injections_pu: Mapping[Bus, float], gains: Mapping[Bus, float]) -> float:
+        return self.point.omega if all(map(isfinite, gains.values())) else 0.0
+
+    def integrator_power_pu(self, injections_pu: Mapping[Bus, float], gains: Mapping[Bus, float]) -> float:
+        return -self.point.omega * INTEGRATOR_GAINS[-1]
+
+    def sharing(self, omega: float, ports: Sequence[tuple[float, float | None]], cost: float | None) -> Sharing:
+        equations, system = self._system.equations, self._system
+        ratings_mva = system.in_service * [unit.rating_mva for unit in equations.units]
+        torques = self.point.stepper.memory[equations.torque_cells]
+        more_pu = torques - [unit.mechanical_torque.rest for unit in equations.units]
+        slip = omega / (tau * system.network.f_nominal_hz)
+        return {
+            "governors_mw": round(float(ratings_mva @ more_pu), 9) + 0.0,
+            "damping_mw": 0.0 - slip * float(ratings_mva @ [unit.machine.D for unit in equations.units]),
+            "inverters_mw": 0.0 - omega * sum(gain for gain, _ in ports) * BASE_MVA,
+            "cost": None,
+            "optimal_cost": None,
+            "cost_ratio": None,
+        }
+
+    def participants(self, closed_loop: Floats, names: Sequence[str]) -> dict[complex, list[Participant]]:
+        """A factor is |left·right| of the eigenvectors at one state. A mode's factors sum to 1."""
+        states = [self._system.equations.states[index] for index in self._states]
+        labels = [(state.device, state.name) for state in states] + [(name, "state") for name in names]
+        matrix = closed_loop.copy()
+        matrix[: len(states), : len(states)] += self._true_a - self.a
+        poles, left, right = eig(matrix, left=True)
+        factors, found = np.abs(left * right), {}
+        for pole, column in zip(poles.tolist(), (factors / factors.sum(axis=0)).T, strict=True):
+            totals = defaultdict[tuple[str, str], float](float)
+            for index in np.flatnonzero(column >= MIN_PARTICIPATION / 10):
+                totals[labels[index]] += float(column[index])
+            largest = sorted(totals.items(), key=lambda item: -item[1])[:MAX_PARTICIPANTS]
+            found[pole] = [
+                Participant(device=device, state=state, factor=factor)
+                for place, ((device, state), factor) in enumerate(largest)
+                if factor >= MIN_PARTICIPATION or not place
+            ]
+        return found
+
+
+class DetailedScheduledGrid(ScheduledGrid):
+    def __init__(self, system: DetailedSystem, step_s: float) -> None:
+        super().__init__()
+        self._system, self._step_s = system, step_s
+
+    @cached_property
+    def at_rest(self) -> DetailedModel:
+        return DetailedModel(Equilibrium(self._system, {}, {}), self._step_s)
+
+    def _conditions(self, outages: Outages, injections_pu: Mapping[Bus, float], gains: Mapping[Bus, float]) -> object:
+        if outages == self._system.outages and not any(injections_pu.values()):
+            return None
+        return outages, injections_pu, gains
+
+    def _linearise(self, outages: Outages, injections_pu: Mapping[Bus, float], gains: Mapping[Bus, float]) -> GridModel:
+        system = self._system.under(outages)
+        for _, model in reversed(self._variants):
+            if isinstance(model, DetailedModel) and model.point.system.outages == outages:
+                try:
+                    return DetailedModel(Equilibrium(system, injections_pu, gains, model.point), self._step_s)
+                except Collapse:
+                    break
+        return DetailedModel(Equilibrium(system, injections_pu, gains), self._step_s)

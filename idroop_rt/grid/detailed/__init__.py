@@ -1,0 +1,1 @@
+"""The detailed model: devices with their own equations, on the full AC network."""
