@@ -9,7 +9,7 @@ from idroop_rt import InputError, Scenario, load_scenario
 from idroop_rt.scenario.events import AnyEvent
 
 TABLES = ("grid", "run", "noise", "agents", "metrics", "playback")
-LISTS = ("machine", "inverter", "check")
+LISTS = ("machine", "device", "load", "inverter", "check")
 
 
 def keys_of(section):

@@ -34,7 +34,7 @@ BAD_INPUT = [
     (INVERTER + "nu = 0.5", "A controller's parameters go in params = { ... }"),
     (INVERTER + "[inverter.params]\ndelay_s = 1", "did you mean to put it directly under [[inverter]]?"),
     ("[run]\nsignal = 1", "run.signal: unknown key; did you mean to put it under [playback]?"),
-    ("[run]\np_mw = 1", "put it under an [[event]] of kind power_step or load_ramp?"),
+    ("[run]\np_mw = 1", "put it under an [[event]] of kind power_step, load_ramp or impedance_step?"),
     ("[run]\nstep_s = nan", "run.step_s: must be a finite number"),
     ("[run]\nstep_s = 0", "run.step_s: must be at least 1e-06"),
     ('[run]\nstep_s = "0.1"', "run.step_s: must be a number"),
