@@ -21,12 +21,14 @@ def watch(
     every_s: float,
     *,
     angles: bool = False,
+    voltages: bool = False,
     network: bool = False,
     wait_s: float = 60.0,
 ) -> Generator[FromServer | None, None, None]:
     """Follow a running server. Yields ``watching``, then each ``state`` and ``event``, and last the server's ``bye``.
 
     ``buses`` is a list, "generators" or "all". A state comes every ``every_s`` of simulated time, or every step for 0.
+    ``voltages`` asks for their magnitudes, which only the detailed model has.
     None is yielded whenever nothing has come for a moment, so that the caller can do other work.
     A lost server raises ConnectionLost. ``wait_s`` of 0 waits for ever for it to start.
     """
@@ -39,6 +41,7 @@ def watch(
             "buses": selection,
             "every_s": every_s,
             "angles": angles,
+            "voltages": voltages,
             "network": network,
         }
     )

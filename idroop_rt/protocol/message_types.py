@@ -101,6 +101,7 @@ class WatchMessage(TypedDict):
     every_s: float
     buses: NotRequired[str | list[Bus]]
     angles: NotRequired[bool]
+    voltages: NotRequired[bool]
     network: NotRequired[bool]
 
 
@@ -131,6 +132,7 @@ class WatchingMessage(TypedDict):
     every_s: float
     buses: list[Bus]
     network: NotRequired[NetworkLayout]
+    voltages: NotRequired[bool]
 
 
 class StateMessage(TypedDict):
@@ -143,6 +145,7 @@ class StateMessage(TypedDict):
     f_hz: list[float]
     p_mw: list[float | None]
     angle_rad: NotRequired[list[float]]
+    v_pu: NotRequired[list[float]]
 
 
 class EventMessage(TypedDict):

@@ -23,6 +23,7 @@ from idroop_adapters.pmu.sampling import Sampler
 from idroop_rt import InputError, Simulation
 from idroop_rt.runtime.server import observers
 from support import PAPER_STEP, ROOT, require_program, scenario, wait_until
+from support.detailed_runs import detailed
 
 EXAMPLE = ROOT / "examples" / "pmu_reader.py"
 
@@ -161,6 +162,38 @@ def test_tshark_reads_the_trace_in_both_formats(spawn, monkeypatch):
     stamp, bus, last_hz, *_ = example.stdout.read().splitlines()[-1].split()
     assert (float(stamp) - epoch_s, bus) == (pytest.approx(t_s[-1], abs=2e-6), stations[-1])
     assert float(last_hz) == pytest.approx(f_hz[-1, -1], abs=0.000501)
+
+
+@pytest.mark.process
+def test_the_detailed_model_s_voltages_reach_a_reader(spawn, monkeypatch):
+    monkeypatch.setattr(observers, "WATCH_LEASE_S", 1e6)
+    monkeypatch.setattr(observers, "time", lambda: 1000.0)
+    case = detailed([30], event=[], run={"duration_s": 10_000.0, "record_voltages": [4, 30]})
+    layouts, readers = {"float": ">H4f", "int": ">HH3h"}, {}
+    with ExitStack() as parts:
+        simulation = parts.enter_context(Simulation(case, out="out"))
+        for form in layouts:
+            words = ("--connect", "out", "--listen", "127.0.0.1:0", "--id", 7, "--bus", 4, "--bus", 30)
+            bridge = spawn("bridge", "pmu", *words, "--format", form)
+            wait_until(lambda b=bridge: simulation.step() or has_bytes(b.stdout))
+            port = int(bridge.stdout.readline().rpartition(":")[2])
+            connection = parts.enter_context(socket.create_connection(("127.0.0.1", port), timeout=60))
+            connection.sendall(command(3) + command(2))
+            readers[form] = parts.enter_context(connection.makefile("rb"))
+            wait_until(lambda c=connection: simulation.step() or has_bytes(c))
+            assert b"Magnitudes are in per unit" in read_frame(readers[form])
+        for _ in range(60):
+            simulation.step({4: -500.0})
+        trace = simulation.close().trace()
+        for form, file in readers.items():
+            frames = list(iter(lambda f=file: read_frame(f), b""))
+            stamps = [struct.unpack(">II", frame[6:14]) for frame in frames]
+            rows = trace.loc[[round((soc - 1000 + (fraction & 0xFFFFFF) / 1e6) * 100) for soc, fraction in stamps]]
+            phasors = np.array([list(struct.iter_unpack(layouts[form], frame[14:-2])) for frame in frames])[..., 1:3]
+            phasors, tolerance = (phasors, 1e-6) if form == "float" else (phasors / 1e4, 0.51e-4)
+            assert len(frames) >= 25 and np.ptp(phasors[:, 0, 0]) > 0.005
+            assert phasors[..., 0] == pytest.approx(rows[["v_pu_4", "v_pu_30"]].to_numpy(), abs=tolerance)
+            assert phasors[..., 1] == pytest.approx(rows[["angle_rad_4", "angle_rad_30"]].to_numpy(), abs=tolerance)
 
 
 def has_bytes(connection):

@@ -18,6 +18,7 @@ class _Pmu:
     ) -> None:
         self._stream, self._listener, self._say = stream, listener, say
         self._scenario = str(watching["scenario"])[:100]
+        self._magnitudes = "in per unit" if watching.get("voltages") else "fixed at 1"
         self._configuration = stream.configuration()
         self._sampler = Sampler(stream.frames_per_s, watching["every_s"])
         self._epoch_s: int | None = None
@@ -25,7 +26,7 @@ class _Pmu:
 
     def answer(self, command: int) -> bytes | None:
         if command == Command.SEND_HEADER:
-            text = f"idroop-rt simulation of {self._scenario}. Magnitudes are fixed at 1. Time is simulated"
+            text = f"idroop-rt simulation of {self._scenario}. Magnitudes are {self._magnitudes}. Time is simulated"
             text += "." if self._epoch_s is None else f"; t = 0 is SOC {self._epoch_s}."
             return self._stream.frame(Kind.HEADER, self._time_us, text.encode("ascii", "replace"))
         if command == Command.SEND_CONFIGURATION_1:
@@ -42,7 +43,7 @@ class _Pmu:
             self._say(f"t = 0 is stamped SOC {self._epoch_s}")
         for report in self._sampler.reports(state):
             self._time_us = self._epoch_s * TIME_BASE + round(report.number * TIME_BASE / stream.frames_per_s)
-            body = stream.data(report.f_hz, report.rocof_hz_per_s, report.angle_rad)
+            body = stream.data(report.f_hz, report.rocof_hz_per_s, report.angle_rad, report.v_pu)
             self._listener.broadcast(stream.frame(Kind.DATA, self._time_us, body))
         if self._sampler.gaps and not had_gaps:
             self._say(f"the bridge fell behind the grid: frames are missing before t = {state['t_s']:g} s")
@@ -66,7 +67,7 @@ def run_bridge(
     with ExitStack() as parts:
         listener = parts.enter_context(closing(Listener(*listen, idcode, say)))
         for every_s in (1 / frames_per_s, 0.0):
-            messages = parts.enter_context(closing(watch(target, buses, every_s, angles=True)))
+            messages = parts.enter_context(closing(watch(target, buses, every_s, angles=True, voltages=True)))
             watching = next(filter(None, messages))
             if watching["type"] != "watching":
                 raise RunError(f"the server at {target.url} did not start a stream; the run may have ended")

@@ -43,7 +43,7 @@ def pmu(
         ),
     ] = None,
 ) -> None:
-    """Stream the buses' frequency, RoCoF and angle as IEEE C37.118.2 over TCP. It has no effect on the run."""
+    """Stream the buses' frequency, RoCoF and voltage as IEEE C37.118.2 over TCP. It has no effect on the run."""
     from idroop_adapters.pmu.bridge import run_bridge
 
     words = bus or ["generators"]

@@ -6,6 +6,7 @@ from binascii import crc_hqx
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from itertools import repeat
 from math import isfinite, nan, remainder, tau
 
 from idroop_rt import InputError
@@ -130,20 +131,26 @@ class Stream:
         )
         return struct.pack(">IH", TIME_BASE, len(self.buses)) + b"".join(pmus) + self.frames_per_s.to_bytes(2)
 
-    def data(self, f_hz: Sequence[float], rocof_hz_per_s: Sequence[float], angle_rad: Sequence[float]) -> bytes:
-        """The body of a data frame."""
-        return b"".join(map(self._measurement, f_hz, rocof_hz_per_s, angle_rad))
+    def data(
+        self,
+        f_hz: Sequence[float],
+        rocof_hz_per_s: Sequence[float],
+        angle_rad: Sequence[float],
+        v_pu: Sequence[float] | None = None,
+    ) -> bytes:
+        """The body of a data frame. Without ``v_pu``, every magnitude is 1."""
+        return b"".join(map(self._measurement, f_hz, rocof_hz_per_s, angle_rad, v_pu or repeat(1.0)))
 
-    def _measurement(self, f_hz: float, rocof_hz_per_s: float, angle_rad: float) -> bytes:
-        if not (abs(f_hz) < _MAX_FLOAT and abs(rocof_hz_per_s) < _MAX_FLOAT and isfinite(angle_rad)):
+    def _measurement(self, f_hz: float, rocof_hz_per_s: float, angle_rad: float, v_pu: float) -> bytes:
+        if not (all(abs(value) < _MAX_FLOAT for value in (f_hz, rocof_hz_per_s, v_pu)) and isfinite(angle_rad)):
             if self.floats:
                 return struct.pack(">H4f", _STAT_ABSENT, nan, nan, nan, nan)
             return struct.pack(">H4h", _STAT_ABSENT, *[_ABSENT_COUNTS] * 4)
         angle_rad = remainder(angle_rad, tau)
         if self.floats:
-            return struct.pack(">H4f", _STAT_UNSYNCHRONISED, 1.0, angle_rad, f_hz, rocof_hz_per_s)
-        values = (angle_rad * 1e4, (f_hz - self.f_nominal_hz) * 1e3, rocof_hz_per_s * 100)
-        return struct.pack(">HH3h", _STAT_UNSYNCHRONISED, _MAGNITUDE_COUNTS, *map(self._counts, values))
+            return struct.pack(">H4f", _STAT_UNSYNCHRONISED, v_pu, angle_rad, f_hz, rocof_hz_per_s)
+        values = (v_pu * _MAGNITUDE_COUNTS, angle_rad * 1e4, (f_hz - self.f_nominal_hz) * 1e3, rocof_hz_per_s * 100)
+        return struct.pack(">HH3h", _STAT_UNSYNCHRONISED, *map(self._counts, values))
 
     def _counts(self, value: float) -> int:
         counts = round(value)

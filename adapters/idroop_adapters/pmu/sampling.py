@@ -15,6 +15,8 @@ class Report(NamedTuple):
     f_hz: list[float]
     rocof_hz_per_s: list[float]
     angle_rad: list[float]
+    v_pu: list[float] | None
+    """None if the model has no magnitudes."""
 
 
 class Sampler:
@@ -39,11 +41,13 @@ class Sampler:
             f_hz, angle_rad = _between(state, before, "f_hz", share), _between(state, before, "angle_rad", share)
             last_hz, self._last_hz, self._number = self._last_hz, f_hz, number + 1
             if last_hz is not None:
-                yield Report(number, f_hz, [(b - a) * rate for a, b in zip(last_hz, f_hz, strict=True)], angle_rad)
+                rocof_hz_per_s = [(b - a) * rate for a, b in zip(last_hz, f_hz, strict=True)]
+                v_pu = _between(state, before, "v_pu", share) if "v_pu" in state else None
+                yield Report(number, f_hz, rocof_hz_per_s, angle_rad, v_pu)
 
 
 def _between(
-    state: StateMessage, before: StateMessage, key: Literal["f_hz", "angle_rad"], share_of_before: float
+    state: StateMessage, before: StateMessage, key: Literal["f_hz", "angle_rad", "v_pu"], share_of_before: float
 ) -> list[float]:
     absent = [nan] * len(state["f_hz"])
     values: list[float] = state.get(key, absent)

@@ -29,6 +29,7 @@ class _Observer:
     buses: list[Bus]
     every_steps: int
     angles: bool
+    voltages: bool
     renewed_s: float
     expired: bool = False
     paused: bool = False
@@ -81,7 +82,9 @@ class Observers:
             raise ProtocolError("bad_command", "'every_s' must be from 0 to 1,000,000")
         every_steps = max(1, plan.steps_in(every_s))
         self._make_room(address, now_s)
-        self._observers[address] = _Observer(address, rights, buses, every_steps, message.get("angles") is True, now_s)
+        angles = message.get("angles") is True
+        voltages = message.get("voltages") is True and self._plant.detailed is not None
+        self._observers[address] = _Observer(address, rights, buses, every_steps, angles, voltages, now_s)
         if not self._ticking:
             self._ticking = True
             self._engine.timers.add(self._engine.steps, self._tick)
@@ -96,6 +99,8 @@ class Observers:
             "every_s": plan.time_s(every_steps),
             "buses": buses,
         }
+        if voltages:
+            reply["voltages"] = True
         if message.get("network") is True and rights.operator:
             reply["network"] = self._layout()
         return reply
@@ -165,7 +170,12 @@ class Observers:
             "f_hz": plant.grid.bus_frequencies_hz(observer.buses).tolist(),
             "p_mw": [plant.applied_mw[indices[bus]] if bus in indices else None for bus in observer.buses],
         }
-        if observer.angles:
+        if observer.voltages and plant.detailed:  # one solution of the network gives both
+            magnitudes_pu, angles_rad = plant.detailed.bus_voltages(observer.buses)
+            state["v_pu"] = magnitudes_pu.tolist()
+            if observer.angles:
+                state["angle_rad"] = angles_rad.tolist()
+        elif observer.angles:
             with suppress(Collapse):  # the step itself is about to report it
                 state["angle_rad"] = plant.grid.bus_angles_rad(observer.buses).tolist()
         return state
