@@ -13,7 +13,7 @@ from idroop_rt.results.flags import row_status
 if TYPE_CHECKING:
     from idroop_rt.studies.compare import CompareResult
 
-_SETTINGS = {"network": "Network", "step_s": "Step\n(s)", "duration_s": "Length\n(s)"}
+_SETTINGS = {"network": "Network", "model": "Model", "step_s": "Step\n(s)", "duration_s": "Length\n(s)"}
 _METRICS = titled_columns("nadir_hz", "rocof_hz_per_s", "final_hz", "settling_s", "variance_hz2", "peak_p_mw")
 _PROBLEMS = {"reason": "", "degraded": "degraded: ", "failed_checks": "failed the check of "}
 _PROBLEMS["unjudged_checks"] = "could not judge the check of "

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from idroop_rt.cli.inspect_dynamics import print_dynamics
 from idroop_rt.cli.options import Json, Set
 from idroop_rt.cli.tables import print_json, print_rows, print_table
 from idroop_rt.cli.terminal import prints_to_stderr
@@ -25,8 +26,7 @@ def inspect(
     json: Json = False,
 ) -> None:
     """Show what was read from a network or a recording, and what was ignored or assumed."""
-    from idroop_rt.plan.inventory import inventory
-    from idroop_rt.plan.machines import gather_machines
+    from idroop_rt.plan.inventory import scenario_inventory
     from idroop_rt.scenario.load import bundled_scenarios, load_scenario
 
     ending = Path(source).suffix.lower()
@@ -39,13 +39,15 @@ def inspect(
         _inspect_playback(scenario, json)
         return
     with prints_to_stderr():
-        found = inventory(gather_machines(scenario))
+        found = scenario_inventory(scenario)
     if json:
         print_json(found)
         return
     buses, energy_mw_s = found["buses"], found["total_inertia_mw_s"]
     shown = ", ".join(map(str, buses[:_MAX_BUSES_SHOWN])) + (", ..." if len(buses) > _MAX_BUSES_SHOWN else "")
     inertia = f"unknown: {found['missing']}" if energy_mw_s is None else f"{energy_mw_s:.7g} MW·s"
+    dynamics, ignored = found["dynamics"], found["ignored_dynamics"]
+    shown_elsewhere = [*found["ignored"], ignored, *(dynamics["notes"] if dynamics else [])]
     rows = [
         ("Network", f"{found['network']}, {found['f_nominal_hz']:g} Hz"),
         ("Buses", f"{len(buses)}: {shown}"),
@@ -56,11 +58,15 @@ def inspect(
         *(("" if place else "Total inertia", line) for place, line in enumerate(inertia.split("\n"))),
         ("AC power flow", found["no_power_flow"] or "solved"),
         *(("Ignored", text) for text in found["ignored"] or ["nothing"]),
-        *(("Note", text) for text in found["notes"] if text not in found["ignored"]),
+        *(("Note", text) for text in found["notes"] if text not in shown_elsewhere),
+        *([("Warning", ignored)] if ignored else []),
     ]
     print_rows(rows)
     print()
     print_table(found["machines"], ["bus", "p_mw", "h_s", "rating_mva", "xd_pu"])
+    if dynamics:
+        print()
+        print_dynamics(dynamics, scenario.grid.model)
 
 
 def _inspect_playback(scenario: "Scenario", json: bool) -> None:

@@ -29,13 +29,16 @@ def replay(
     tolerance_mw: Annotated[float, typer.Option(min=0, help="How far its answers may differ.")] = 0.0,
     from_s: Annotated[float, typer.Option(help="Compare its answers from this time on.")] = 0.0,
     to_s: Annotated[float | None, typer.Option(help="Compare its answers until this time.")] = None,
+    allow_code: Annotated[
+        bool, typer.Option("--allow-code", help="Load the Python files of the run's grid.device_models.")
+    ] = False,
 ) -> None:
     """Reproduce a run bit for bit, or check a controller against what a bus once answered."""
     from idroop_rt.replay.controller import replay_controller
     from idroop_rt.results.result import open_run
 
     if bus is None and not (controller or param or tolerance_mw or from_s or to_s is not None):
-        _replay_grid(open_run(folder), out, overwrite)
+        _replay_grid(open_run(folder), out, overwrite, allow_code)
         return
     if bus is None or controller is None or out:
         raise InputError("to test a controller, give both --bus and --controller, and no --out")
@@ -44,16 +47,16 @@ def replay(
     if any(map(isnan, limits.values())):
         raise InputError("--tolerance-mw, --from-s and --to-s must be numbers, not nan")
     with prints_to_stderr():
-        found = replay_controller(open_run(folder), bus_label(bus), controller, params, **limits)
+        found = replay_controller(open_run(folder), bus_label(bus), controller, params, allow_code=allow_code, **limits)
     _report_regression(found)
 
 
-def _replay_grid(original: "Result", out: Path | None, overwrite: bool) -> None:
-    from idroop_rt.replay.grid import Replay, first_difference
+def _replay_grid(original: "Result", out: Path | None, overwrite: bool, allow_code: bool) -> None:
+    from idroop_rt.replay.grid import Replay, backend_change, first_difference
     from idroop_rt.runtime.session import Options
 
-    with output_folder(out, f"{original.path.resolve().name}-replay") as folder:
-        session = Replay(original, Options(out=folder, overwrite=overwrite))
+    with output_folder(out, f"{original.path.resolve().name}-replay") as folder, prints_to_stderr():
+        session = Replay(original, Options(out=folder, overwrite=overwrite), allow_code=allow_code)
         replayed = session.run()
     if session.stop_reason:
         raise typer.Exit(EXIT_INTERRUPTED)
@@ -64,7 +67,9 @@ def _replay_grid(original: "Result", out: Path | None, overwrite: bool) -> None:
     if difference:
         values = f"{difference.replayed!r}, and was {difference.original!r}"
         verdict = f"DIFFERS from step {difference.step}: {difference.column} is {values}"
-        if original.summary["versions"] != replayed.summary["versions"]:
+        if change := backend_change(original.summary, replayed.summary):
+            verdict += f"; {change}"
+        elif original.summary["versions"] != replayed.summary["versions"]:
             verdict += "; the original was made with other package versions"
     print_rows([*summary_rows(replayed.summary), ("Results", str(folder)), ("Replay", verdict)])
     if difference:

@@ -155,7 +155,8 @@ def _print_screen(result: "ScreenResult") -> Lines:
     rows = [row | {"buses": row["buses"] or "none (the baseline)"} for row in result.rows]
     columns = {"buses": "buses changed", **_PREDICTED, "ok": "passes"}
     _print_section(f"Predicted, worst {result.metric} first", rows[:_SUBSETS_SHOWN], columns)
-    counts = (f"{sum(bool(row.get(key)) for row in rows):,} {word}" for key, word in _COUNTED.items())
+    counted = {key: word for key, word in _COUNTED.items() if key != "certified" or rows[0]["certified"] is not None}
+    counts = (f"{sum(bool(row.get(key)) for row in rows):,} {word}" for key, word in counted.items())
     verdict = [("Subsets", f"{len(rows):,}: {', '.join(counts)}"), ("Worst", rows[0]["buses"])]
     if failing := [row for row in rows if not row["ok"]]:
         smallest = min(failing, key=lambda row: row["stage"])

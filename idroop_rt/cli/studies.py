@@ -57,10 +57,14 @@ def conclude_study(
         for stem, drawn, _ in study_figures(result.folder, study):
             if save_figure(drawn, path / f"{stem}.png"):
                 files.append(("Figure", str(path / f"{stem}.png")))
+    ignored = result.ignored_dynamics
     if as_json:
+        if ignored:
+            say(f"warning: {ignored}")
         print_json(study)
     else:
-        print_rows(print_tables(result) + files * list_files)
+        lines = [line for line in print_tables(result) if line != ("Note", ignored)]
+        print_rows(lines + ([("Warning", ignored)] if ignored else []) + files * list_files)
     if not list_files:
         say(f"Results are in {path}")
     if not result.ok:

@@ -10,7 +10,7 @@ import typer
 from idroop_rt.cli.tables import print_json, print_rows
 from idroop_rt.cli.terminal import EXIT_FAILED, EXIT_INTERRUPTED, say
 from idroop_rt.errors import InputError
-from idroop_rt.results.flags import flags, with_flags
+from idroop_rt.results.flags import flags, model_warnings, with_flags
 from idroop_rt.results.records import RunSummary
 
 if TYPE_CHECKING:
@@ -45,6 +45,8 @@ def conclude(result: "Result", folder: Path, *, figure: bool, as_json: bool, jun
     if summary["reason"] and (as_json or not sys.stdout.isatty()):  # else the table below shows it
         say(f"{'error: ' if result.status != 'interrupted' else ''}{summary['reason']}")
     if as_json:
+        if ignored := summary.get("ignored_dynamics"):
+            say(f"warning: {ignored}")
         print_json(summary)
     else:
         print_rows(rows)
@@ -97,6 +99,9 @@ def summary_rows(summary: RunSummary) -> list[tuple[str, str]]:
             f"{summary['steps']} of {summary['step_s']:g} s, {summary['clock']}, in {summary['loop_wall_s']:.2f} s",
         ),
     ]
+    if backend := summary.get("backend"):
+        rows.append(("Model", f"detailed, stepped by {backend}"))
+    rows += [("Warning", text) for text in model_warnings(summary)]
     rows += [(word.capitalize(), reason) for word, reason in flags(summary).items() if word != "SATURATED"]
     if summary["steps"] > 1:
         rows += _frequency_rows(summary)

@@ -115,6 +115,9 @@ def _print_sweep(result: "SweepResult") -> Lines:
     doubt = f', but {unstable:,} of those NOT STABLE; a [[check]] with metric = "stable" fails them' if unstable else ""
     lines = [("Cases", f"{len(rows):,}: {counts}; {len(rows) - len(problems):,} pass{doubt}")]
     lines += [*problems[:_PROBLEMS_SHOWN], *flag_rows([(f"case {row['case']}", row) for row in rows])]
+    lines += [("Note", note) for note in result.notes[:_PROBLEMS_SHOWN]]
+    if len(result.notes) > _PROBLEMS_SHOWN:
+        lines.append(("Note", f"and {len(result.notes) - _PROBLEMS_SHOWN:,} more; study.json has them all"))
     if len(rows) > _ROWS_SHOWN or len(problems) > _PROBLEMS_SHOWN:
         lines.append(("Note", "only the first are shown; table.csv has them all"))
     return lines

@@ -8,7 +8,7 @@ import typer
 
 from idroop_rt.cli.options import ScenarioArgument, Set, read_scenario
 from idroop_rt.cli.tables import print_json
-from idroop_rt.cli.terminal import prints_to_stderr
+from idroop_rt.cli.terminal import prints_to_stderr, say
 from idroop_rt.common.text import plain
 from idroop_rt.errors import with_flag_names
 from idroop_rt.results.flags import margin_text
@@ -50,6 +50,8 @@ def tune(
         result = run_tuning(base, goal, min_delay_margin_s, max_peak_p_mw, allow_saturation=allow_saturation)
     result = replace(result, notes=[with_flag_names(note) for note in result.notes])
     if json:
+        if result.ignored_dynamics:
+            say(f"warning: {result.ignored_dynamics}")
         print_json(result.as_dict())
         return
     for line in _comments(result):
@@ -75,13 +77,16 @@ def _comments(result: "TuneResult") -> list[str]:
         lines.append(f"Peak power: at most {goal.max_peak_p_mw:g} MW")
     lines += ["", f"{'Predicted':<16}{'before':>14}{'after':>14}"]
     for key, group in _METRICS.items():
+        if key == "certified" and result.after["certified"] is None:
+            continue
         lines.append(f"{key:<16}" + "".join(f"{_shown(row, key, group):>14}" for row in sides.values()))
-    lines.append("")
+    lines += ["", *([f"Warning: {result.ignored_dynamics}."] if result.ignored_dynamics else [])]
     for side, row in sides.items():
         lines.append(f"{side}, {row['stable_reason']}.")
         caveats = dict.fromkeys(caveat for group in row["caveats"].values() for caveat in group)
         lines += [f"{side}, a figure marked ! DOES NOT APPLY: {caveat}." for caveat in caveats]
-    lines += [*(f"Note: {note.rstrip('.')}." for note in result.notes), f"Left out: {'; '.join(result.left_out)}."]
+    notes = [note for note in result.notes if note != result.ignored_dynamics]
+    lines += [*(f"Note: {note.rstrip('.')}." for note in notes), f"Left out: {'; '.join(result.left_out)}."]
     return [*lines, "Paste this in place of all the scenario's [[inverter]] entries."]
 
 

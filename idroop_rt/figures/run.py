@@ -1,4 +1,6 @@
-"""One run's frequencies and inverter powers."""
+"""One run's frequencies, inverter powers and recorded voltages."""
+
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -9,20 +11,24 @@ from idroop_rt.results.checks import failed_metrics
 from idroop_rt.results.flags import with_flags
 from idroop_rt.results.result import Result, trace_of
 from idroop_rt.results.thinning import thinned
-from idroop_rt.results.trace import FREQUENCY, POWER
+from idroop_rt.results.trace import FREQUENCY, POWER, VOLTAGE
 
 _MAX_IN_LEGEND = 14
 _MAX_EVENT_MARKS = 50
 _LONGEST_BUS_NAME = 16
 _LONGEST_SCENARIO_NAME = 40
+_OTHER_BUS: dict[str, Any] = {"color": "0.7", "linewidth": 0.7, "zorder": 1}
 AXIS_LABELS = {FREQUENCY: "Frequency (Hz)", POWER: "Inverter power (MW)"}
 
 
 def run_figure(result: Result) -> Figure:
-    figure, panels = new_figure(2, sharex=True)
+    voltages = trace_of(result).named(VOLTAGE)
+    figure, panels = new_figure(2 + bool(voltages), sharex=True)
     styles: dict[str, int] = {}
-    for panel, prefix in zip(panels, AXIS_LABELS, strict=True):
+    for panel, prefix in zip(panels, AXIS_LABELS, strict=False):
         plot_buses(panel, result, prefix, styles)
+    if voltages:
+        _plot_voltages(panels[-1], result, voltages, styles)
     for t_s in sorted({event["t_s"] for event in result.events() if "origin" in event})[:_MAX_EVENT_MARKS]:
         for panel in panels:
             panel.axvline(t_s, color="0.6", linewidth=0.7, linestyle=":", zorder=0)
@@ -44,6 +50,17 @@ def plot_buses(panel: Axes, result: Result, prefix: str, styles: dict[str, int])
         style = line_style(styles.setdefault(column.removeprefix(prefix), len(styles)))
         panel.plot(t_s[:, index], values[:, index], **style)
     panel.set_ylabel(AXIS_LABELS[prefix])
+
+
+def _plot_voltages(panel: Axes, result: Result, columns: list[str], styles: dict[str, int]) -> None:
+    """If the buses that only this panel has would overfill the legend, they are grey."""
+    buses = [column.removeprefix(VOLTAGE) for column in columns]
+    fits = len({*styles, *buses}) <= _MAX_IN_LEGEND
+    t_s, values = thinned(trace_of(result), columns, result.summary["steps"])
+    for index, bus in enumerate(buses):
+        style = line_style(styles.setdefault(bus, len(styles))) if fits or bus in styles else _OTHER_BUS
+        panel.plot(t_s[:, index], values[:, index], **style)
+    panel.set_ylabel("Voltage (per unit)")
 
 
 def add_bus_legend(figure: Figure, styles: dict[str, int]) -> None:

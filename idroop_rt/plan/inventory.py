@@ -8,7 +8,9 @@ from idroop_rt.common.buses import Bus
 from idroop_rt.common.units import BASE_MVA
 from idroop_rt.errors import error_context
 from idroop_rt.network.data import Network
-from idroop_rt.plan.machines import missing_inertia
+from idroop_rt.plan.device_inventory import Dynamics, read_dynamics
+from idroop_rt.plan.machines import gather_machines, missing_inertia
+from idroop_rt.plan.simplifications import ignored_dynamics
 from idroop_rt.playback.grid import playback_network
 from idroop_rt.scenario.schema import Scenario
 
@@ -34,6 +36,8 @@ class Inventory(TypedDict):
     no_power_flow: str | None
     ignored: list[str]
     notes: list[str]
+    ignored_dynamics: str | None
+    dynamics: Dynamics | None
 
 
 class PlaybackInventory(TypedDict):
@@ -49,6 +53,18 @@ def playback_inventory(scenario: Scenario) -> PlaybackInventory:
         network = playback_network(scenario)
     source = scenario.playback.file or str(scenario.playback.signal)
     return {"format": 1, "playback": source, "f_nominal_hz": network.f_nominal_hz, "notes": network.notes}
+
+
+def scenario_inventory(scenario: Scenario) -> Inventory:
+    """Data that the detailed model refuses is still shown, as the simpler models read it."""
+    if scenario.grid.model == "detailed":
+        network, dynamics = read_dynamics(scenario)
+        return inventory(network) | {"dynamics": dynamics, "notes": [*dict.fromkeys(network.notes + dynamics["notes"])]}
+    network = gather_machines(scenario)
+    found, ignored = inventory(network), ignored_dynamics(scenario, network)
+    if network.devices or scenario.device:
+        found["dynamics"] = read_dynamics(scenario)[1]
+    return found | {"ignored_dynamics": ignored, "notes": [*filter(None, [ignored]), *network.notes]}
 
 
 def inventory(network: Network) -> Inventory:
@@ -69,6 +85,8 @@ def inventory(network: Network) -> Inventory:
         "no_power_flow": network.why_no_power_flow,
         "ignored": network.ignored,
         "notes": network.notes,
+        "ignored_dynamics": None,
+        "dynamics": None,
     }
 
 

@@ -34,10 +34,11 @@ def replay_controller(
     tolerance_mw: float = 0.0,
     from_s: float = 0.0,
     to_s: float = inf,
+    allow_code: bool = False,
 ) -> Regression:
     """Wherever an agent started at the bus, a fresh controller does. Only answers that acted were recorded."""
     check_nesting({"params": params})
-    plan = recorded_plan(original)
+    plan = recorded_plan(original, allow_code=allow_code)
     trace = trace_of(original)
     if f"{SETPOINT}{bus}" not in trace.columns:
         buses = [column.removeprefix(SETPOINT) for column in trace.named(SETPOINT)]

@@ -13,8 +13,6 @@ import numpy as np
 from idroop_rt.common.buses import Bus, bus_label
 from idroop_rt.common.quantities import Command, Measurement
 from idroop_rt.errors import InputError, error_context
-from idroop_rt.network.data import Network
-from idroop_rt.plan.build import make_plan
 from idroop_rt.plan.plan import Plan
 from idroop_rt.results.flags import STABILITY_KEYS
 from idroop_rt.results.folder import RunFolder
@@ -25,8 +23,9 @@ from idroop_rt.results.trace import ANSWERED, INPUT, MEASURED, SETPOINT, segment
 from idroop_rt.runtime.clock import Clock, LockstepClock
 from idroop_rt.runtime.engine import SetpointSource, SourceMetrics
 from idroop_rt.runtime.session import Options, Session
-from idroop_rt.runtime.stability import logged_event
+from idroop_rt.runtime.stability import logged_event, stored_plan
 from idroop_rt.scenario.events import AgentEvent
+from idroop_rt.scenario.schema import Scenario
 
 _MEASURED_AGAIN = ("loop_wall_s", "saturated_steps")
 _INHERITED = (
@@ -45,18 +44,36 @@ _INHERITED_IF_PRESENT = (
 )
 
 
-def recorded_plan(original: Result) -> Plan:
+def recorded_plan(original: Result, *, allow_code: bool = False) -> Plan:
     """From the folder alone: no network file is read and no controller is imported. Refuses a damaged folder."""
     folder, summary = RunFolder(original.path), original.summary
     for key in (*_INHERITED, "steps", "reason", "versions"):
         if key not in summary or (key == "steps" and type(summary["steps"]) is not int):
             raise _damaged(folder.summary_file, f"'{key}' is missing or invalid")
-    plan = make_plan(original.scenario, complete=Network.load(folder.network_file))
+    plan = stored_plan(folder, _with_recorded_backend(original), allow_code=allow_code)
     if summary["steps"] > plan.step_count:
         raise _damaged(folder.scenario_file, "run.duration_s is shorter than the trace")
     _check_events(original, folder.events_file)
     _check_trace(original, plan)
     return plan
+
+
+def _with_recorded_backend(original: Result) -> Scenario:
+    """The two round differently. "auto" is numba wherever that is installed."""
+    recorded = original.summary.get("backend")
+    if recorded is None:
+        return original.scenario
+    return original.scenario.with_overrides({"grid.backend": "auto" if recorded == "numba" else "numpy"})
+
+
+def backend_change(original: RunSummary, replayed: RunSummary) -> str | None:
+    before, now = original.get("backend"), replayed.get("backend")
+    if before == now:
+        return None
+    return (
+        f"the original was stepped by {before}, which is not installed here; "
+        f"{now} rounds differently, so the last digits may differ"
+    )
 
 
 def _damaged(file: Path, how: str) -> InputError:
@@ -119,12 +136,12 @@ class Recording:
 
 
 class Replay(Session):
-    def __init__(self, original: Result, options: Options) -> None:
+    def __init__(self, original: Result, options: Options, *, allow_code: bool = False) -> None:
         if options.out is not None and Path(options.out).resolve() == original.path.resolve():
             raise InputError("a replay cannot be written to the folder that it replays; choose another with `out`")
         self._original = original
         self._recording = Recording(original.summary)
-        plan = recorded_plan(original)
+        plan = recorded_plan(original, allow_code=allow_code)
         events = original.events()
         with error_context(RunFolder(original.path).events_file):
             self._events = [(event, logged_event(event, plan) if "origin" in event else None) for event in events]
@@ -180,7 +197,10 @@ class Replay(Session):
         return super()._outcome(error)
 
     def _metrics(self) -> dict[str, Any]:
-        return super()._metrics() | {"replay_of": str(self._original.path)}
+        metrics = super()._metrics() | {"replay_of": str(self._original.path)}
+        if change := backend_change(self._original.summary, self._summary):
+            metrics["notes"] = [*metrics.get("notes", self._summary["notes"]), change]
+        return metrics
 
 
 def _buses(columns: list[str], prefix: str) -> list[Bus]:

@@ -9,17 +9,18 @@ from idroop_rt.analysis.forms import is_installed
 from idroop_rt.analysis.omissions import omissions
 from idroop_rt.analysis.prediction import Prediction
 from idroop_rt.analysis.stability import Stability, judge_stability
+from idroop_rt.analysis.types import NOT_COVERED
 from idroop_rt.errors import InputError
 from idroop_rt.report.content import Section, Table
 from idroop_rt.results.flags import margin_text
 from idroop_rt.results.folder import RunFolder
-from idroop_rt.results.labels import label
+from idroop_rt.results.labels import capitalised, label
 from idroop_rt.results.response import RESPONSE_KEYS
 from idroop_rt.results.result import Result, trace_of
 from idroop_rt.results.trace import INPUT
 from idroop_rt.runtime.stability import recorded_prediction
 from idroop_rt.scenario.events import ControlLaw
-from idroop_rt.scenario.schema import control_laws
+from idroop_rt.scenario.schema import control_laws, device_classes
 
 _KEY, _TITLE = "prediction", "Predicted beside measured"
 
@@ -59,7 +60,8 @@ def _users_code(result: Result) -> list[str]:
     laws = [law for _, _, law in control_laws(result.scenario)]
     deployed = [event for event in RunFolder(result.path).read_events() if event["kind"] == "deploy"]
     laws += [ControlLaw(controller=event.get("controller"), external=True) for event in deployed]
-    return list(dict.fromkeys(law.controller or "" for law in laws if not is_installed(law)))
+    controllers = [law.controller or "" for law in laws if not is_installed(law)]
+    return list(dict.fromkeys([*device_classes(result.scenario), *controllers]))
 
 
 def _table(prediction: Prediction, verdict: Stability, result: Result) -> Table:
@@ -75,10 +77,10 @@ def _table(prediction: Prediction, verdict: Stability, result: Result) -> Table:
         difference = None if None in (predicted, measured) else float(f"{measured - predicted:.2g}")
         doubt = f"does not apply: {'; '.join(caveats[group])}" if caveats[group] and predicted is not None else ""
         rows.append([name, predicted, measured, difference, doubt])
-    margin = margin_text(verdict.as_dict())
+    margin, has_certificate = margin_text(verdict.as_dict()), result.scenario.grid.model != "detailed"
     rows += [
         ["Stable as it runs", verdict.stable, None, None, "" if verdict.stable else verdict.reason],
-        ["Every inverter certified", prediction.certified, None, None, ""],
+        *([["Every inverter certified", prediction.certified, None, None, ""]] if has_certificate else []),
         [label("delay_margin_s"), "any delay" if margin == "any" else margin, None, None, ""],
     ]
     marked, width = [bool(row[-1]) for row in rows], 5 if any(row[-1] for row in rows) else 4
@@ -89,6 +91,7 @@ def _table(prediction: Prediction, verdict: Stability, result: Result) -> Table:
 def _caveats(prediction: Prediction, result: Result) -> list[str]:
     noise = result.scenario.noise
     applies = {
+        f"{capitalised(NOT_COVERED)}.": result.scenario.grid.model == "detailed",
         "The loop is predicted NOT to be stable, so no response is predicted.": prediction.stable is False,
         "The run did not complete, but the prediction is of all of it.": result.status != "completed",
         "The run was degraded, and the prediction assumes that every answer came.": result.summary["degraded"],

@@ -8,7 +8,7 @@ from idroop_rt.figures.timing import timing_figure
 from idroop_rt.report.content import MAX_ROWS, Plot, Report, Row, Section, Table, Verdict, shown, table_section
 from idroop_rt.report.predicted import prediction_section
 from idroop_rt.results.checks import check_outcome, describe_check, failed_metrics
-from idroop_rt.results.flags import flags, is_unjudged, is_unstable
+from idroop_rt.results.flags import flags, is_unjudged, is_unstable, model_warnings
 from idroop_rt.results.folder import RunFolder
 from idroop_rt.results.labels import label
 from idroop_rt.results.records import RunSummary
@@ -48,6 +48,7 @@ def run_report(result: Result, *, allow_code: bool) -> Report:
     checks = [check | {"outcome": check_outcome(check)} for check in summary["checks"]]
     failing = [not check["passed"] for check in checks]
     versions = ", ".join(f"{package} {number}" for package, number in summary["versions"].items())
+    notes = [note for note in summary["notes"] if note not in model_warnings(summary)]  # the verdict has those
     sections = [
         table_section(
             "checks", "Checks", checks, _CHECK_COLUMNS, failing, [] if checks else ["The scenario has none."]
@@ -58,13 +59,12 @@ def run_report(result: Result, *, allow_code: bool) -> Report:
         _timing(summary),
         _agents(summary),
         _events(RunFolder(result.path)),
-        Section(
-            "scenario", "Scenario", [*summary["notes"], f"Run with {versions}."], listing=result.scenario.to_toml()
-        ),
+        Section("scenario", "Scenario", [*notes, f"Run with {versions}."], listing=result.scenario.to_toml()),
     ]
     kind = "Replay" if summary.get("replay_of") else "Run"
     length = f"{summary['steps']:,} steps of {summary['step_s']:g} s"
-    subtitle = f"{kind} of {length}, {summary['clock']}, started {summary['started_at']}"
+    model = f", detailed model on {summary['backend']}" if "backend" in summary else ""
+    subtitle = f"{kind} of {length}, {summary['clock']}{model}, started {summary['started_at']}"
     return Report(summary["scenario"], subtitle, _verdict(summary), sections)
 
 
@@ -85,9 +85,11 @@ def _verdict(summary: RunSummary) -> Verdict:
     reasons += [describe_check(check, summary) for check in unjudged]
     if is_unjudged(summary):
         reasons.append(f"stability is not known: {summary['stable_reason']}; {summary['oscillating_reason']}")
+    reasons += model_warnings(summary)
     if failed or unjudged or not completed or is_unstable(summary):
         return Verdict("failed", ", ".join(words), reasons)
-    return Verdict("warning" if summary["degraded"] or flags(summary) else "clean", ", ".join(words), reasons)
+    doubtful = summary["degraded"] or flags(summary) or summary.get("ignored_dynamics")
+    return Verdict("warning" if doubtful else "clean", ", ".join(words), reasons)
 
 
 def _metrics(result: Result) -> Section:
@@ -112,8 +114,9 @@ def _metrics(result: Result) -> Section:
 def _plots(result: Result) -> Section:
     if not result.summary["steps"]:
         return Section("plots", "Plots", ["No step was recorded."])
+    voltages = " Below them, the recorded buses' voltages." if result.scenario.run.record_voltages else ""
     caption = (
-        "Each machine's frequency and each inverter's power. Dotted vertical lines mark events. "
+        f"Each machine's frequency and each inverter's power.{voltages} Dotted vertical lines mark events. "
         "A long trace is thinned to the lowest and highest sample of each stretch."
     )
     return Section("plots", "Plots", plots=[Plot("figure", run_figure(result), caption, narrows=True)])

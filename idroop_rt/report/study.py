@@ -5,7 +5,7 @@ from collections import Counter
 
 from idroop_rt.errors import InputError
 from idroop_rt.report.content import Plot, Report, Row, Section, Verdict, table_section
-from idroop_rt.results.flags import flags, is_unjudged, is_unstable, margin_text
+from idroop_rt.results.flags import flags, is_unjudged, is_unstable, margin_text, model_warnings
 from idroop_rt.results.folder import RunFolder
 from idroop_rt.results.labels import LABELS
 from idroop_rt.studies.folder import StudyFolder
@@ -42,7 +42,7 @@ def study_report(folder: StudyFolder) -> Report:
         sections.append(table_section("checks", "Checks", checks, columns, [False] * len(checks)))
     if rows:
         has_problem = [not row["ok"] or bool(row["degraded"] or row["warning"] or row.get("caveat")) for row in rows]
-        notes = [*study.get("notes", []), *_rocof_window(study)]
+        notes = [note for note in study.get("notes", []) if note not in model_warnings(study)] + _rocof_window(study)
         if left_out := study.get("left_out"):
             notes.append(f"The predictions leave out: {'; '.join(left_out)}.")
         sections.append(Section("plots", "Plots", plots=[Plot(*plot) for plot in study_figures(folder, study)]))
@@ -103,6 +103,7 @@ def _verdict(study: Row, rows: list[Row], noun: str) -> Verdict:
         reasons.insert(0, _OLDER_STUDY)
     if len(reasons) > _MAX_REASONS:
         reasons[_MAX_REASONS:] = [f"and {len(reasons) - _MAX_REASONS:,} more"]
+    reasons += model_warnings(study)
     if not study["finished"]:
         reasons.insert(0, "the study is still going, or was stopped")
     if failed or not study["finished"] or any(map(is_unstable, rows)):
@@ -110,7 +111,7 @@ def _verdict(study: Row, rows: list[Row], noun: str) -> Verdict:
     if words:
         return Verdict("warning", ", ".join(words), reasons)
     outcome = "are predicted to pass" if study["kind"] == "screen" else "completed, and no check failed"
-    return Verdict("clean", f"All {len(rows):,} {noun} {outcome}", reasons)
+    return Verdict("warning" if model_warnings(study) else "clean", f"All {len(rows):,} {noun} {outcome}", reasons)
 
 
 def _name(row: Row) -> str:

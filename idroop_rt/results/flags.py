@@ -20,6 +20,11 @@ def flags(outcome: Outcome) -> dict[str, str]:
     return found
 
 
+def model_warnings(outcome: Outcome) -> list[str]:
+    """Where the figures of a run or a study may be far from the real grid's. They go beside every result."""
+    return [outcome[key] for key in ("ignored_dynamics", "low_voltage") if outcome.get(key)]
+
+
 def is_unstable(outcome: Outcome) -> bool:
     return outcome.get("stable") is False or bool(outcome.get("oscillating"))
 

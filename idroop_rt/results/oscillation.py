@@ -24,7 +24,7 @@ _GROWING, _RISING_IN_NOISE, _SUSTAINED, _DECAYING = 3.0, 1.3, 0.95, 0.8
 _SINE_SWING_OVER_DEVIATION = 3.2  # 2.83 for a sine, and over 4 for noise
 _AT_THE_LIMIT, _LARGE_BESIDE_THE_RESPONSE = 0.9, 1.0
 _BINS, _MIN_SLOW_SWING, _MAX_SLOW_SWINGS, _REGULAR = 256, 0.03, 20, 1.25
-_DISTURBANCES = ("power_step", "load_ramp")
+_DISTURBANCES = ("power_step", "load_ramp", "impedance_step", "bus_fault")
 _CHANGES_OF_AGENT = ("agent_started", "agent_failed", "agent_recovered")
 
 
@@ -153,16 +153,20 @@ def find_oscillation(
 
 def _stretches(events: Iterable[LoggedEvent], step_s: float, steps: int, noisy: bool) -> list[_Stretch]:
     changes: dict[int, bool] = {0: False}  # whether the grid or the fleet changes at that step
-    first_disturbance = 0 if noisy else steps
+    first_disturbance, faults = 0 if noisy else steps, []
     for event in events:
         if "origin" in event or (event["kind"] in _CHANGES_OF_AGENT and event["step"]):
-            for step in {event["step"], event["step"] + round(event.get("duration_s", 0.0) / step_s)}:
+            span = range(event["step"], event["step"] + round(event.get("duration_s", 0.0) / step_s))
+            faults += [span] * (event["kind"] == "bus_fault")
+            for step in {span.start, span.stop}:
                 changes[step] = changes.get(step, False) or event["kind"] not in _DISTURBANCES
             if event["kind"] in _DISTURBANCES or event["kind"].startswith(("line_", "generator_")):
                 first_disturbance = min(first_disturbance, event["step"])
     stretches, setup = [_Stretch(0, 0, 0, False)], 0
     for start, end in pairwise([*sorted(step for step in changes if step < steps), steps]):
         setup += changes[start]
+        # The swings during a fault say nothing of the grid that is left after it.
+        end = start if any(start in span for span in faults) else end
         stretches.append(_Stretch(start, end, setup, start >= first_disturbance))
     return stretches
 

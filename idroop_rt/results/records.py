@@ -95,6 +95,7 @@ class RunSummary(TraceMetrics, LoopMetrics, StabilityKeys):
     tick_lateness_histogram: NotRequired[list[tuple[float, int]]]
     ignored_dynamics: NotRequired[str | None]
     backend: NotRequired[str]
+    low_voltage: NotRequired[str]
     replay_of: NotRequired[str]
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from functools import cache
 from importlib.metadata import version
-from typing import cast
+from typing import Any, cast
 
 from idroop_rt.errors import InputError, RunError, suggest
 from idroop_rt.network.data import Network
@@ -47,6 +47,11 @@ def check_metric_names(scenario: Scenario) -> None:
 @cache
 def _versions() -> dict[str, str]:
     return {"python": platform.python_version(), **{package: version(package) for package in _PACKAGES}}
+
+
+def backend_keys(backend: str) -> dict[str, Any]:
+    """For a run of the detailed model."""
+    return {"backend": backend, "versions": _versions() | {backend: version(backend)}}
 
 
 def opening_summary(scenario: Scenario, network: Network, notes: Sequence[str]) -> RunSummary:

@@ -15,11 +15,12 @@ from idroop_rt.common.signals import on_stop_signals
 from idroop_rt.common.text import plain
 from idroop_rt.errors import InputError, RunError
 from idroop_rt.plan.plan import Plan
+from idroop_rt.plan.simplifications import all_notes
 from idroop_rt.results.folder import RunFolder, inputs_to_keep
 from idroop_rt.results.recorder import Recorder
 from idroop_rt.results.records import LoggedEvent, RunSummary, Status
 from idroop_rt.results.result import Result
-from idroop_rt.results.summary import check_metric_names, finish_summary, opening_summary, store_summary
+from idroop_rt.results.summary import backend_keys, check_metric_names, finish_summary, opening_summary, store_summary
 from idroop_rt.runtime.agents.local import LocalAgents
 from idroop_rt.runtime.agents.policy import Policy
 from idroop_rt.runtime.agents.remote import RemoteAgents
@@ -47,6 +48,8 @@ class Options:
     launch: bool = True
     thorough_verdict: bool = False
     """Predict stability however long that takes."""
+    log_notes: bool = True
+    """A study gives its cases' notes once, with its result."""
     access: Access = Access()
     on_progress: Callable[["Session"], None] | None = None
 
@@ -84,10 +87,10 @@ class Session:
         inputs = inputs_to_keep(plan.scenario, plan.network, self.options.out)
         self.folder = RunFolder.create(self.options.out, overwrite=self.options.overwrite, inputs=inputs)
         self._folder_in_use.callback(self.folder.release)
-        self._summary = opening_summary(plan.scenario, plan.network, plan.notes)
+        self._summary = opening_summary(plan.scenario, plan.network, all_notes(plan))
         self._summary["ignored_dynamics"] = plan.ignored_dynamics
         if self.plant.detailed:
-            self._summary["backend"] = self.plant.detailed.backend
+            self._summary = cast(RunSummary, {**self._summary, **backend_keys(self.plant.detailed.backend)})
         if self._stability:
             self._summary = {**self._summary, **self._stability.keys()}
         self.folder.write_opening(
@@ -178,7 +181,8 @@ class Session:
             raise Stopped(self.stop_reason)
 
     def start(self) -> None:
-        for note in [*(self._stability.warnings if self._stability else []), *self.plan.notes]:
+        notes = self.plan.notes if self.options.log_notes else []
+        for note in [*(self._stability.warnings if self._stability else []), *notes]:
             LOGGER.warning("%s", plain(note))
         for bus, law in self.plan.laws():
             if self.server and (law.external or not self.options.launch):
@@ -275,7 +279,7 @@ class Session:
             agent | self.plant.hardware.metrics(index) for index, agent in enumerate(metrics["agents"])
         ]
         if self.plant.detailed and (low := self.plant.detailed.low_voltage_note()):
-            metrics["notes"] = [*self._summary["notes"], low]
+            metrics |= {"low_voltage": low, "notes": [*self._summary["notes"], low]}
         if self.server:
             metrics |= self.server.metrics()
         if isinstance(self._clock, RealTimeClock):

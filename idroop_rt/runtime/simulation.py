@@ -9,9 +9,12 @@ from typing import Self
 from threadpoolctl import ThreadpoolController
 
 from idroop_rt.common.buses import Bus, bus_label
+from idroop_rt.common.text import plain
 from idroop_rt.errors import InputError, RunError
 from idroop_rt.plan.build import make_plan
+from idroop_rt.plan.plan import NEEDS_DETAILED, Plan
 from idroop_rt.results.result import Result
+from idroop_rt.runtime.event_printer import LOGGER
 from idroop_rt.runtime.outcome import Stopped
 from idroop_rt.runtime.session import Options, Session
 from idroop_rt.scenario.fields import MAX_POWER_MW
@@ -27,6 +30,14 @@ class RunInterrupted(KeyboardInterrupt):
         self.result = result
 
 
+def _planned(scenario: ScenarioSource) -> Plan:
+    """A command prints this warning beside its result. A program may print nothing, so it is logged."""
+    plan = make_plan(load_scenario(scenario))
+    if plan.ignored_dynamics:
+        LOGGER.warning("warning: %s", plain(plan.ignored_dynamics))
+    return plan
+
+
 def run(
     scenario: ScenarioSource,
     *,
@@ -39,7 +50,7 @@ def run(
     ``scenario`` is anything that ``load_scenario`` reads. Each controller gets an agent process, unless ``in_process``.
     Without ``out``, the run folder is temporary, and is deleted with the result.
     """
-    session = Session(make_plan(load_scenario(scenario)), Options(out, overwrite, in_process))
+    session = Session(_planned(scenario), Options(out, overwrite, in_process))
     result = session.run()
     if result.status == "interrupted":
         raise RunInterrupted(result)
@@ -57,7 +68,7 @@ class Simulation:
         in_process: bool = False,
         overwrite: bool = False,
     ) -> None:
-        self._plan = make_plan(load_scenario(scenario))
+        self._plan = _planned(scenario)
         self._session = Session(self._plan, Options(out, overwrite, in_process))
         self._blas = ThreadpoolController()
         with self._closing_on_error():
@@ -86,8 +97,21 @@ class Simulation:
 
     def f_hz(self, buses: Iterable[Bus] | None = None) -> dict[Bus, float]:
         """The true frequency at ``t_s``, at any buses. The default is the machines' buses."""
-        labels = self._plan.system.machine_buses if buses is None else [bus_label(bus) for bus in buses]
+        labels = self._labels(buses)
         return dict(zip(labels, self._session.plant.grid.bus_frequencies_hz(labels).tolist(), strict=True))
+
+    def v_pu(self, buses: Iterable[Bus] | None = None) -> dict[Bus, float]:
+        """The voltage's magnitude at ``t_s``, before any event at that time, at any buses. The default is the machines'
+        buses. It needs the detailed model.
+        """
+        grid, labels = self._session.plant.detailed, self._labels(buses)
+        if grid is None:
+            raise InputError(f"v_pu {NEEDS_DETAILED}")
+        with self._blas.limit(limits=1):
+            return dict(zip(labels, grid.bus_voltages(labels)[0].tolist(), strict=True))
+
+    def _labels(self, buses: Iterable[Bus] | None) -> list[Bus]:
+        return self._plan.system.machine_buses if buses is None else [bus_label(bus) for bus in buses]
 
     def step(self, inject_mw: Mapping[Bus, float] | None = None) -> None:
         """Advance one step. ``inject_mw`` sets extra injections, each held until it is set again.

@@ -17,7 +17,7 @@ from idroop_rt.analysis.stability import (
     judge_stability,
 )
 from idroop_rt.common.buses import Bus
-from idroop_rt.errors import InputError
+from idroop_rt.errors import InputError, some
 from idroop_rt.network.data import Network
 from idroop_rt.plan.build import make_plan
 from idroop_rt.plan.plan import Plan, check_place
@@ -28,6 +28,7 @@ from idroop_rt.results.records import LoggedEvent, RunSummary, StabilityKeys
 from idroop_rt.results.result import Result, trace_of
 from idroop_rt.results.trace import INPUT
 from idroop_rt.scenario.events import AnyEvent, ControlLaw, Deploy
+from idroop_rt.scenario.schema import Scenario, device_classes
 from idroop_rt.scenario.validation import validate_event
 
 
@@ -124,10 +125,20 @@ def _unknown_if_influenced(verdict: Stability, outside_buses: list[Bus], *, has_
     return verdict
 
 
+def stored_plan(folder: RunFolder, scenario: Scenario, *, allow_code: bool) -> Plan:
+    """Every plan of a run folder is made here, since making one imports the scenario's device models."""
+    if not allow_code and (classes := device_classes(scenario)):
+        raise InputError(
+            f"the run's grid.device_models would run code that the folder names ({some(classes)}). "
+            "If you trust that code, use 'replay' or 'report' with --allow-code"
+        )
+    return make_plan(scenario, complete=Network.load(folder.network_file))
+
+
 def recorded_prediction(result: Result, *, allow_code: bool) -> Prediction:
     """From the folder alone. Without ``allow_code``, no code that the folder names is loaded."""
     folder = RunFolder(result.path)
-    plan = plan_as_run(make_plan(result.scenario, complete=Network.load(folder.network_file)), folder.read_events())
+    plan = plan_as_run(stored_plan(folder, result.scenario, allow_code=allow_code), folder.read_events())
     return Prediction(plan, forms=LinearForms(lambda law: allow_code or is_installed(law)))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from idroop_rt.common.nesting import check_nesting, short_key
 from idroop_rt.errors import InputError, error_context
 
-_LISTS = ("machine", "inverter", "event", "check")
+_LISTS = ("machine", "device", "load", "inverter", "event", "check")
 
 
 def apply_overrides(data: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:

@@ -52,6 +52,8 @@ class GridTable(Table):
     """Your own device models for the detailed model, each as ``file.py:Class`` or ``module:Class``."""
     unknown_models: Literal["refuse", "hold"] = "refuse"
     """What the detailed model does with a control that it does not know. ``"hold"`` keeps its output constant."""
+    converters: Literal["power", "impedance"] = "power"
+    """What the network's converter plants hold constant in the detailed model. See detailed-model.md#converters."""
     backend: Literal["auto", "numba", "numpy"] = "auto"
     """What steps the detailed model. ``"auto"`` is numba if it is installed."""
     include_xd: bool = False
@@ -300,10 +302,18 @@ def folder_of(scenario: Scenario) -> Path:
 
 
 def input_files(scenario: Scenario) -> list[Path]:
-    """Its own file and the data files that it names."""
+    """Its own file, and the files of data and of code that it names."""
     grid = scenario.grid
-    named = filter(None, (grid.network, grid.dyr_file, grid.machine_file))
+    classes = [*(grid.device_models or ()), *(law.controller or "" for _, _, law in control_laws(scenario))]
+    code = [place for name in classes if (place := name.rpartition(":")[0]).endswith(".py")]
+    named = filter(None, (grid.network, grid.dyr_file, grid.machine_file, *code))
     return [scenario._folder / Path(scenario.source).name, *map(Path, named), *recording_files(scenario)]
+
+
+def device_classes(scenario: Scenario) -> list[str]:
+    """The user's device models that planning it imports."""
+    is_detailed = scenario.grid.model == "detailed" and not scenario.playback
+    return list(scenario.grid.device_models or ()) if is_detailed else []
 
 
 def recording_files(scenario: Scenario) -> list[Path]:

@@ -10,12 +10,14 @@ from idroop_rt.analysis.forms import LinearForms
 from idroop_rt.analysis.omissions import omissions
 from idroop_rt.analysis.prediction import Prediction, scheduled_grid
 from idroop_rt.analysis.stability import Stability, judge_stability
+from idroop_rt.analysis.types import NOT_COVERED
 from idroop_rt.common.buses import Bus
 from idroop_rt.common.nesting import check_nesting
 from idroop_rt.errors import InputError, error_context, suggest
 from idroop_rt.grid.system import PowerSystem
 from idroop_rt.plan.build import make_plan
 from idroop_rt.plan.plan import Inverter
+from idroop_rt.plan.simplifications import all_notes
 from idroop_rt.plugins.loading import create_controller
 from idroop_rt.results.records import StabilityKeys
 from idroop_rt.results.response import RESPONSE_KEYS
@@ -30,13 +32,14 @@ ChangedBuses = frozenset[Bus]
 
 RESPONSE_METRICS = ("nadir_hz", "rocof_hz_per_s", "peak_p_mw")
 METRICS = (*RESPONSE_METRICS, "settling_s", "variance_hz2", "delay_margin_s")
+_GRID_SECTIONS = ("machine", "device", "load")
 _MORE_IS_BETTER = ("nadir_hz", "delay_margin_s")
 
 
 class PredictedRow(StabilityKeys):
     """What a row of a rollout and a row of a screen share."""
 
-    certified: bool
+    certified: bool | None
     predicted_nadir_hz: float | None
     predicted_rocof_hz_per_s: float | None
     predicted_peak_p_mw: float | None
@@ -91,10 +94,12 @@ class RolloutCandidates:
         self.target, self._plan = target, make_plan(target)
         self._after = {inverter.bus: inverter for inverter in self._plan.inverters}
         self._before: dict[Bus, Inverter] = {}
-        self.notes = list(self._plan.notes)
+        self.notes = all_notes(self._plan) + [NOT_COVERED] * (target.grid.model == "detailed")
         if baseline is not None:
             _require_fixed_fleet(baseline)
-            shared = {key: getattr(target, key) for key in ("grid", "machine", "device", "load", "run")}
+            if unused := _own_grid_keys(baseline, target):
+                self.notes.append(f"every stage has the target's grid, so these of the baseline are not used: {unused}")
+            shared = {key: getattr(target, key) for key in ("grid", *_GRID_SECTIONS, "run")}
             plan = make_plan(baseline.model_copy(update={**shared, "event": []}))
             self._before = {inverter.bus: inverter for inverter in plan.inverters}
             if not (isinstance(self._plan.system, PowerSystem) or isinstance(plan.system, PowerSystem)):
@@ -158,7 +163,7 @@ class RolloutCandidates:
         return list(dict.fromkeys(found))
 
     def predicted_row(self, prediction: Prediction, verdict: Stability, *, with_margin: bool = True) -> dict[str, Any]:
-        row: dict[str, Any] = {"certified": prediction.certified, "stable": verdict.stable}
+        row: dict[str, Any] = {"certified": certified(prediction), "stable": verdict.stable}
         row |= {
             f"predicted_{name}": self.predicted_metric(prediction, name) for name in (*RESPONSE_METRICS, "variance_hz2")
         }
@@ -188,8 +193,22 @@ class RolloutCandidates:
             "rocof_window_s": self.target.metrics.rocof_window_s,
             "checks": [check.model_dump() for check in self.target.check],
             "left_out": list(dict.fromkeys(name for plan in ends for name in omissions(plan))),
+            "ignored_dynamics": self._plan.ignored_dynamics,
             "notes": self.notes + self.not_analysable(),
         }
+
+
+def certified(prediction: Prediction) -> bool | None:
+    """None where the certificate does not cover the model, which is no fault of the controllers."""
+    return prediction.certified if isinstance(prediction.plan.system, PowerSystem) else None
+
+
+def _own_grid_keys(baseline: Scenario, target: Scenario) -> str:
+    """What the baseline says of the grid, and the target does not say too."""
+    given = baseline.grid.model_dump(exclude_defaults=True)
+    keys = [f"grid.{key}" for key, value in given.items() if value != getattr(target.grid, key)]
+    keys += [f"[[{key}]]" for key in _GRID_SECTIONS if getattr(baseline, key) not in ([], getattr(target, key))]
+    return ", ".join(keys)
 
 
 def require_at_most_one(**arguments: object) -> None:

@@ -29,7 +29,7 @@ from idroop_rt.scenario.schema import Scenario
 from idroop_rt.studies.execution.case import Case
 from idroop_rt.studies.execution.workers import run_cases
 from idroop_rt.studies.folder import OutPath, StudyFolder
-from idroop_rt.studies.result import Progress, StudyResult, no_progress
+from idroop_rt.studies.result import Progress, StudyResult, each_note_once, joined_warning, no_progress
 
 MAX_ENTRIES = 28  # as many as there are distinct line styles
 CURVES = ("mean_f_hz", "nadir_bus_f_hz", "peak_bus_p_mw", "lowest_p_mw", "highest_p_mw")
@@ -37,6 +37,7 @@ CURVES = ("mean_f_hz", "nadir_bus_f_hz", "peak_bus_p_mw", "lowest_p_mw", "highes
 _FROM_SUMMARY = ("clock", "step_s", "steps", "f_nominal_hz", *TRACE_METRICS, "missed_steps", "saturated_steps")
 _DIFFERENCES = {
     "network": "the networks differ",
+    "model": "the grid models differ",
     "f_nominal_hz": "the nominal frequencies differ, so the figure shows deviations",
     "step_s": "the steps differ; each curve keeps its own times",
     "duration_s": "the durations differ; final frequency, settling time and variance depend on them",
@@ -56,6 +57,7 @@ class RunRow(TraceMetrics, StabilityKeys):
     failed_checks: str | None
     unjudged_checks: str | None
     network: str
+    model: str | None
     duration_s: float
     clock: str
     step_s: float
@@ -170,18 +172,21 @@ def _numbered(names: Sequence[str]) -> list[str]:
 
 def _store(folder: StudyFolder, entries: Sequence[Entry], results: Mapping[int, Result]) -> CompareResult:
     rows: list[RunRow] = []
-    curves, notes = {}, []
+    curves, notes, ignored = {}, {}, {}
     for index, result in sorted(results.items()):
         name, subject = entries[index]
         place = result.path if isinstance(subject, Result) else Path("cases", str(index + 1))
         curves[f"entry_{len(rows)}"] = _curves(result)
         rows.append(run_row(name, result, place.as_posix()))
-        notes += [f"{name}: {note}" for note in result.summary["notes"]]
+        ignored[name] = result.summary.get("ignored_dynamics")
+        notes[name] = [note for note in result.summary["notes"] if note != ignored[name]]
         if isinstance(subject, Scenario) and subject.run.clock != "lockstep":
-            notes.append(f"{name}: it was run in lockstep; to compare a real-time run, name its run folder")
+            notes[name].append("it was run in lockstep; to compare a real-time run, name its run folder")
     _store_curves(folder, curves)
     differences = [text for key, text in _DIFFERENCES.items() if len({row.get(key) for row in rows} - {None}) > 1]
-    return CompareResult(folder, rows, len(rows) == len(entries), differences + notes).store()
+    warning = joined_warning(ignored)
+    all_notes = [*filter(None, [warning]), *differences, *each_note_once(notes, always_named=True)]
+    return CompareResult(folder, rows, len(rows) == len(entries), all_notes, ignored_dynamics=warning).store()
 
 
 def run_row(name: str, result: Result, folder: str) -> RunRow:
@@ -196,6 +201,7 @@ def run_row(name: str, result: Result, folder: str) -> RunRow:
         "unjudged_checks": "; ".join(check["metric"] for check in summary["checks"] if check["passed"] is None) or None,
         **{key: summary[key] for key in STABILITY_KEYS},
         "network": "playback" if scenario.playback else scenario.grid.network,
+        "model": None if scenario.playback else scenario.grid.model,
         "duration_s": round(summary["steps"] * summary["step_s"], 9),
         **{key: summary.get(key) for key in _FROM_SUMMARY},
         "folder": folder,

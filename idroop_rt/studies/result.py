@@ -1,9 +1,10 @@
 """What the results of the studies share."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
+from idroop_rt.errors import some
 from idroop_rt.studies.folder import StudyFolder, study_record
 
 Progress = Callable[[float, str], None]
@@ -15,6 +16,21 @@ def no_progress(fraction: float, text: str) -> None:
     pass
 
 
+def each_note_once(notes_by_name: Mapping[str, Iterable[str | None]], *, always_named: bool = False) -> list[str]:
+    """A note that is not true of every row starts with the names of those that have it."""
+    names: dict[str, list[str]] = {}
+    for name, notes in notes_by_name.items():
+        for note in dict.fromkeys(filter(None, notes)):
+            names.setdefault(note, []).append(name)
+    everyone = 0 if always_named else len(notes_by_name)
+    return [note if len(own) == everyone else f"{some(own)}: {note}" for note, own in names.items()]
+
+
+def joined_warning(warning_by_name: Mapping[str, str | None]) -> str | None:
+    """The ``ignored_dynamics`` of a study whose rows may differ in it."""
+    return ". ".join(each_note_once({name: [text] for name, text in warning_by_name.items()})) or None
+
+
 @dataclass(frozen=True)
 class StudyResult(Generic[RowT]):
     """Each field of a subclass is a key of study.json."""
@@ -24,6 +40,8 @@ class StudyResult(Generic[RowT]):
     folder: StudyFolder
     rows: list[RowT]
     finished: bool
+    ignored_dynamics: str | None = field(default=None, kw_only=True)
+    """What a simpler model leaves out of the user's data. It is the first of the notes too."""
 
     @property
     def ok(self) -> bool:
@@ -38,5 +56,5 @@ class StudyResult(Generic[RowT]):
         return self
 
     def _details(self) -> dict[str, Any]:
-        names = [field.name for field in fields(self) if field.name not in ("folder", "rows")]
+        names = [part.name for part in fields(self) if part.name not in ("folder", "rows")]
         return {name: getattr(self, name) for name in names + ["ok"] * self.stores_ok}

@@ -33,6 +33,7 @@ MAX_STAGES = 2000
 
 Order = list[Bus]
 _DOUBTFUL_ORDER = "the order was chosen by predictions that do not all apply; rely on the measured figures"
+_NUMBERED_KEYS = ("inverter[", "event[")
 _PART_WORDS = {"full": "", "step": " without the noise", "noise": " without the disturbances"}
 
 
@@ -244,6 +245,9 @@ class _Stages:
             prediction = self._candidates.predict(changed)
             verdict = judge_stability(prediction)
             row = self._candidates.predicted_row(prediction, verdict) | self._measured_row(runs)
+        # A stage numbers its entries anew, and the plan has noted their rounding already.
+        notes = [it for it in cast(list[str], runs["full"].get("notes", [])) if not it.startswith(_NUMBERED_KEYS)]
+        self._candidates.notes += [note for note in notes if note not in self._candidates.notes]
         unstable = f"it is predicted to be unstable: {verdict.cause}" if verdict.grows else None
         failure = _failure(runs) or unstable or (row["oscillating_reason"] if row["oscillating"] else None)
         return row | {"ok": failure is None, "failure": failure}

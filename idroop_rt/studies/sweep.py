@@ -15,6 +15,7 @@ import numpy as np
 
 from idroop_rt.common.nesting import check_nesting, parse_json, short_key
 from idroop_rt.errors import InputError, error_context
+from idroop_rt.plan.simplifications import ignored_dynamics
 from idroop_rt.results.checks import describe_failures
 from idroop_rt.results.flags import STABILITY_KEYS
 from idroop_rt.results.metrics import TRACE_METRICS
@@ -27,7 +28,7 @@ from idroop_rt.studies.execution.case import Case, Networks, Summary, plan_case,
 from idroop_rt.studies.execution.watched_files import WatchedFiles
 from idroop_rt.studies.execution.workers import Workers, run_cases
 from idroop_rt.studies.folder import OutPath, StudyFolder
-from idroop_rt.studies.result import Progress, StudyResult, no_progress
+from idroop_rt.studies.result import Progress, StudyResult, joined_warning, no_progress
 
 MAX_CASES = 10_000
 # Nothing that is read from a wall clock.
@@ -58,6 +59,7 @@ class SweepResult(StudyResult[SweepRow]):
     seeds: list[int]
     fingerprints: dict[str, str]
     files: dict[str, str | None]
+    notes: list[str]
 
 
 def sweep(
@@ -129,6 +131,8 @@ class SweepCases:
         self._cases: dict[int, Case] = {}
         self._files = WatchedFiles()
         self._rows: dict[int, SweepRow] = {}
+        self._notes: dict[int, list[str]] = {}
+        """Of the cases that this command ran. Key 0 has those of the sweep that it resumes."""
         networks = Networks()
         for number, point in enumerate(self._points, 1):
             try:
@@ -138,6 +142,13 @@ class SweepCases:
             except InputError as error:
                 self._rows[number] = self._row(number, without_result("invalid", str(error)))
         self._require_a_valid_case()
+        self._ignored = joined_warning(
+            {
+                f"case {number}": ignored_dynamics(case.scenario, case.network)
+                for number, case in self._cases.items()
+                if case.network
+            }
+        )
         self._fingerprints = self._take_fingerprints(in_process)
 
     def _require_a_valid_case(self) -> None:
@@ -191,6 +202,7 @@ class SweepCases:
             if "stable" not in row:  # an older version ran it
                 row |= RunStability(plan_case(self._cases[number]), thorough=True, launching=True).keys()
         self._rows |= done
+        self._notes[0] = earlier.get("notes", [])
         return folder, len(done)
 
     def run(self, folder: StudyFolder, workers: Workers, progress: Progress) -> SweepResult:
@@ -203,6 +215,8 @@ class SweepCases:
         def record(index: int, summary: Summary) -> None:
             self._files.require_unchanged()
             row = self._rows[numbers[index]] = self._row(numbers[index], summary)
+            notes = cast(list[str], summary.get("notes", []))
+            self._notes[numbers[index]] = [note for note in notes if note != summary.get("ignored_dynamics")]
             _append(_journal(folder), row)
             progress(len(self._rows) / len(self._points), f"{len(self._rows)} of {len(self._points)} cases")
 
@@ -217,7 +231,15 @@ class SweepCases:
     def _store(self, folder: StudyFolder) -> SweepResult:
         rows = [self._rows[number] for number in sorted(self._rows)]
         settings = (self._base.name, self._vary, self._seeds, self._fingerprints, self._files.digests())
-        result = SweepResult(folder, rows, len(rows) == len(self._points), *settings).store()
+        notes = [self._ignored, *(note for number in sorted(self._notes) for note in self._notes[number])]
+        result = SweepResult(
+            folder,
+            rows,
+            len(rows) == len(self._points),
+            *settings,
+            notes=list(dict.fromkeys(filter(None, notes))),
+            ignored_dynamics=self._ignored,
+        ).store()
         _journal(folder).unlink(missing_ok=True)
         return result
 

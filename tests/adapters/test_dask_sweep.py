@@ -13,6 +13,7 @@ from idroop_rt import open_run
 from idroop_rt.cli.app import app
 from idroop_rt.errors import InputError
 from support import require, scenario, wait_until, write_scenario
+from support.detailed_runs import with_own_governor
 from support.sweeps import own_law, pids_at, sweep
 
 pytestmark = pytest.mark.process
@@ -64,6 +65,20 @@ def test_a_sweep_that_loses_its_scheduler_stops_and_resumes_locally(cluster, spa
     assert "error: lost the Dask scheduler" in errors
     Path("hold").unlink()
     assert [row["ok"] for row in sweep(*args)] == [True, True]
+
+
+@pytest.mark.slow
+def test_workers_get_a_user_s_device_models_and_dyr_data(cluster):
+    case = with_own_governor()
+    case["grid"]["dyr_file"] = "own.dyr"
+    Path("own.dyr").write_text("32 'TGOV1' 1 0.05 0.5 10 0 1 1 0 /\n")
+    with Path("code/own.py").open("a") as file:
+        file.write(f"\nPath({str(Path('places').absolute())!r}).open('a').write(__file__ + '\\n')\n")
+    args = [write_scenario(case), "--vary", "device.params.R=0.05,0.02", "--keep-runs"]
+    far = sweep(*args, "--out", "far", "--scheduler", cluster.address)
+    assert "idroop-case-" in Path("places").read_text()  # a worker imported a copy
+    assert far == sweep(*args, "--out", "near") and far[0]["final_hz"] != far[1]["final_hz"]
+    assert Path("far/cases/1/scenario.toml").read_bytes() == Path("near/cases/1/scenario.toml").read_bytes()
 
 
 def test_a_malformed_scheduler_address_is_refused():

@@ -18,6 +18,7 @@ import pytest
 import idroop_rt
 from idroop_adapters.helics import _report_result, run_federate
 from support import PAPER_STEP, ROOT, require, scenario, write_scenario
+from support.detailed_runs import DETAILED
 
 EXAMPLES = ROOT / "examples"
 SHORT = {"run": {"duration_s": 0.3}, "event": [PAPER_STEP | {"at_s": 0.02}]}
@@ -64,9 +65,9 @@ def injected_mw(result):
     return result.trace()["input_mw_30"].tolist()
 
 
-def assert_same_as_our_droop(result, lag_steps):
+def assert_same_as_our_droop(result, lag_steps, case=CASE):
     droop = {"buses": [30], "controller": "droop", "delay_s": 0.01 * lag_steps}
-    ours = idroop_rt.run(CASE | {"inverter": [*CASE["inverter"], droop]}, in_process=True).trace()
+    ours = idroop_rt.run(case | {"inverter": [*case["inverter"], droop]}, in_process=True).trace()
     assert result.ok, result.summary["reason"]
     assert not result.summary["degraded"]
     theirs = result.trace().rename(columns={"input_mw_30": "p_mw_30"})
@@ -92,6 +93,17 @@ def test_the_example_matches_our_droop_with_no_lag(framework):
     command = [sys.executable, EXAMPLES / f"{framework}_droop.py", write_scenario(CASE), "out"]
     subprocess.run(command, check=True, timeout=100)
     assert_same_as_our_droop(idroop_rt.open_run("out"), 0)
+
+
+@pytest.mark.slow
+@pytest.mark.process
+@pytest.mark.parametrize("framework", ["helics", "mosaik"])
+def test_the_example_runs_on_the_detailed_model(framework):
+    require(find_spec(framework), f"the {framework} extra")
+    case = CASE | {"grid": DETAILED, "event": [PAPER_STEP | {"at_s": 0.02, "p_mw": -200.0}]}
+    command = [sys.executable, EXAMPLES / f"{framework}_droop.py", write_scenario(case), "out"]
+    subprocess.run(command, check=True, timeout=100)
+    assert_same_as_our_droop(idroop_rt.open_run("out"), 0, case)
 
 
 def test_a_federate_at_the_grids_own_times_lags_one_step(helics_droop):

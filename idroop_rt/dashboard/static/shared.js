@@ -18,6 +18,7 @@ export function describeWait(buses) {
 
 export function describeEvent(event) {
   const place = event.buses ? event.buses.join("–") : event.bus;
-  const what = event.controller?.split(":").pop() ?? (event.p_mw === undefined ? event.reason : `${event.p_mw} MW`);
+  const size = event.kind === "bus_fault" ? `${event.duration_s} s` : event.p_mw === undefined ? undefined : `${event.p_mw} MW`;
+  const what = event.controller?.split(":").pop() ?? size ?? (event.unit === undefined ? event.reason : `unit ${event.unit}`);
   return `${event.kind.replaceAll("_", " ")}${place === undefined ? "" : ` at ${place}`}${what ? `: ${what}` : ""}`;
 }

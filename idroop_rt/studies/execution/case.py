@@ -17,6 +17,9 @@ from idroop_rt.results.summary import check_metric_names
 from idroop_rt.runtime.session import Options, Session
 from idroop_rt.scenario.schema import Scenario, control_laws
 
+# Any other key of [grid] may change what is read.
+_NOT_IN_A_NETWORK = {"model", "backend", "include_xd", "damping", "governor_r", "governor_cost", "governor_lag_s"}
+
 
 class NoResult(TypedDict):
     """Stands in for the summary of a case that could not be run."""
@@ -50,8 +53,8 @@ class Networks:
         if case.network is not None:
             return case
         scenario, grid = case.scenario, case.scenario.grid
-        machines = (grid.dyr_file, grid.units_without_dyr, grid.machine_file, grid.machine_sheet, scenario.machine)
-        sources = (grid.network, grid.f_nominal_hz, grid.island_bus, machines)
+        devices = scenario.device if grid.model == "detailed" else None
+        sources = (grid.model_dump(exclude=_NOT_IN_A_NETWORK), scenario.machine, devices)
         key = repr(scenario if scenario.playback else sources)
         if key not in self._known:
             with error_context(scenario.source):
@@ -78,7 +81,7 @@ def plan_case(case: Case) -> Plan:
 
 
 def run_case(case: Case) -> Summary:
-    options = Options(case.out, overwrite=True, in_process=case.in_process, thorough_verdict=True)
+    options = Options(case.out, overwrite=True, in_process=case.in_process, thorough_verdict=True, log_notes=False)
     result = Session(plan_case(case), options).run()
     if result.status == "interrupted":
         raise KeyboardInterrupt

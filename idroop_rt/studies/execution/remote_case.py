@@ -15,7 +15,7 @@ from idroop_rt.common.files import atomic_write
 from idroop_rt.errors import RunError, error_context
 from idroop_rt.plugins import shipping
 from idroop_rt.results.folder import RunFolder
-from idroop_rt.scenario.schema import Scenario, recording_files
+from idroop_rt.scenario.schema import Scenario, device_classes, recording_files
 from idroop_rt.studies.execution.case import Case, Summary, attempt_case, launched_laws, lost
 
 Returned = tuple[Summary, dict[str, bytes]]
@@ -68,6 +68,7 @@ class RemoteCase:
     case: Case
     shipments: list[shipping.Shipment]
     """One for each of its ``launched_laws``."""
+    device_models: list[shipping.Shipment]
     recording: list[shipping.NamedFile]
     version: str
 
@@ -76,8 +77,10 @@ def pack(case: Case) -> RemoteCase:
     scenario = case.scenario
     with error_context(f"{scenario.source}: controller"):
         shipments = [shipping.pack(controller, params) for _, _, controller, params in launched_laws(scenario)]
+    with error_context(f"{scenario.source}: grid.device_models"):
+        device_models = [shipping.pack(name, {}) for name in device_classes(scenario)]
     recording = [shipping.pack_file(file) for file in recording_files(scenario) if file.is_file()]
-    return RemoteCase(case, shipments, recording, version("idroop-rt"))
+    return RemoteCase(case, shipments, device_models, recording, version("idroop-rt"))
 
 
 def _with_copies(remote: RemoteCase, unpacker: shipping.Unpacker) -> tuple[Scenario, dict[str, str]]:
@@ -87,6 +90,9 @@ def _with_copies(remote: RemoteCase, unpacker: shipping.Unpacker) -> tuple[Scena
     for (section, number, name, params), shipment in zip(launched_laws(scenario), remote.shipments, strict=True):
         controller, moved[f"{section}.{number}.params"] = unpacker.unpack(shipment, params)
         moved[f"{section}.{number}.controller"], names[controller] = controller, name
+    if remote.device_models:
+        copies = moved["grid.device_models"] = [unpacker.unpack(shipment, {})[0] for shipment in remote.device_models]
+        names |= dict(zip(copies, device_classes(scenario), strict=True))
     if remote.recording and scenario.playback:
         moved["playback.file"] = unpacker.unpack_file(str(scenario.playback.file), *remote.recording)
     return scenario.with_overrides(moved), names | unpacker.originals

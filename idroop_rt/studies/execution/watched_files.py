@@ -12,7 +12,7 @@ from idroop_rt.errors import InputError, error_context
 from idroop_rt.plugins.controller_files import code_files, digest_of, named_files, named_folders
 from idroop_rt.plugins.loading import installed_code_params
 from idroop_rt.plugins.local_files import LocalFiles, is_installation
-from idroop_rt.scenario.schema import Scenario, control_laws, recording_files
+from idroop_rt.scenario.schema import Scenario, control_laws, device_classes, recording_files
 from idroop_rt.studies.execution.case import launched_laws
 
 # With these, code is loaded that no import statement names.
@@ -26,6 +26,7 @@ class WatchedFiles:
         self._digests: dict[Path, str | None] = {}
         self._stamps: dict[Path, object] = {}
         self._code: dict[str, tuple[LocalFiles | None, dict[Path, bytes]]] = {}
+        self._device_models: set[str] = set()
         self._only_read: set[Path] = set()
         """The others are named in parameters, and may be a controller's own output."""
         self._listings: dict[tuple[Path, str], list[Path]] = {}
@@ -33,9 +34,12 @@ class WatchedFiles:
     def add(self, scenario: Scenario) -> None:
         only_read = recording_files(scenario)
         named = []
-        for _, _, controller, params in launched_laws(scenario):
+        self._device_models.update(device_classes(scenario))
+        classes = [("controller", controller, params) for _, _, controller, params in launched_laws(scenario)]
+        classes += [("grid.device_models", name, {}) for name in device_classes(scenario)]
+        for key, controller, params in classes:
             if controller not in self._code:
-                with error_context(f"{scenario.source}: controller"):
+                with error_context(f"{scenario.source}: {key}"):
                     self._code[controller] = code_files(controller)
             search, sources = self._code[controller]
             named += named_files(search, params)
@@ -110,7 +114,7 @@ class WatchedFiles:
 
     def _flat_sources(self) -> dict[Path, bytes]:
         """Each controller file, and the single files beside it that it imports."""
-        places = [controller.rpartition(":")[0] for controller in self._code]
+        places = [controller.rpartition(":")[0] for controller in self._code if controller not in self._device_models]
         waiting, sources = [Path(place) for place in places if place.endswith(".py")], dict[Path, bytes]()
         while waiting:
             if (file := waiting.pop()) in sources or not file.is_file():

@@ -8,6 +8,7 @@ from typing import Any, Protocol, Self
 
 from idroop_rt.errors import InputError
 from idroop_rt.plugins.entry_points import load_for_scheduler
+from idroop_rt.scenario.schema import device_classes
 from idroop_rt.studies.execution.case import Case, Networks, Summary, attempt_case, launched_laws, run_case
 from idroop_rt.studies.execution.local_pool import LocalPool
 from idroop_rt.studies.execution.remote_case import RemotePool
@@ -15,7 +16,7 @@ from idroop_rt.studies.execution.remote_case import RemotePool
 MAX_JOBS = 256
 # About the work that one core does while a worker process starts.
 _STEPS_WORTH_A_POOL = 50_000
-_AC_STEP_COST = 10
+_STEP_COSTS = {"linear": 1, "ac": 10, "detailed": 30}
 _CHECK_CAPACITY_EVERY_S = 1.0
 
 
@@ -103,7 +104,8 @@ def _quick_and_safe(cases: Sequence[Case]) -> bool:
     steps = 0.0
     for case in cases:
         scenario = case.scenario
-        if not case.in_process or any(":" in controller for _, _, controller, _ in launched_laws(scenario)):
+        classes = [*device_classes(scenario), *(controller for _, _, controller, _ in launched_laws(scenario))]
+        if not case.in_process or any(":" in name for name in classes):
             return False
-        steps += scenario.run.duration_s / scenario.run.step_s * (_AC_STEP_COST if scenario.grid.model == "ac" else 1)
+        steps += scenario.run.duration_s / scenario.run.step_s * _STEP_COSTS[scenario.grid.model]
     return steps < _STEPS_WORTH_A_POOL

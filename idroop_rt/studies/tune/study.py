@@ -10,13 +10,15 @@ from idroop_rt.analysis.caveats import caveats_by_metric
 from idroop_rt.analysis.omissions import omissions
 from idroop_rt.analysis.prediction import Prediction
 from idroop_rt.analysis.stability import judge_stability
-from idroop_rt.analysis.types import SampledAnalysis
+from idroop_rt.analysis.types import NOT_COVERED, SampledAnalysis
 from idroop_rt.common.buses import Bus
 from idroop_rt.errors import error_context
 from idroop_rt.plan.build import make_plan
+from idroop_rt.plan.simplifications import all_notes
 from idroop_rt.scenario.events import Deploy
 from idroop_rt.scenario.load import ScenarioSource, load_scenario
 from idroop_rt.scenario.schema import require_grid
+from idroop_rt.studies.candidates import certified
 from idroop_rt.studies.tune.goal import (
     TuningGoal,
     has_step,
@@ -32,7 +34,7 @@ TUNING_FORMAT = 1
 class TuneRow(SampledAnalysis):
     """The predictions for one pair of gains."""
 
-    certified: bool
+    certified: bool | None
     steady_state_hz: float | None
     worst_at_s: float | None
     stable_reason: str
@@ -53,6 +55,7 @@ class TuneResult:
     """The scenario's ``[[inverter]]`` entries, with the new gains."""
     left_out: list[str]
     notes: list[str]
+    ignored_dynamics: str | None = None
 
     def as_dict(self) -> dict[str, Any]:
         keys = asdict(self)
@@ -90,7 +93,8 @@ def tune(
             after=_row(after),
             inverter=[entry.model_dump(exclude_defaults=True) for entry in after.plan.scenario.inverter],
             left_out=omissions(plan),
-            notes=[*plan.notes, *after.law_notes, *after.notes, *_warning_notes(after, gains, wanted)],
+            notes=[*all_notes(plan), *after.law_notes, *after.notes, *_warning_notes(after, gains, wanted)],
+            ignored_dynamics=plan.ignored_dynamics,
         )
 
 
@@ -104,7 +108,7 @@ def _row(prediction: Prediction) -> TuneRow:
     verdict = judge_stability(prediction)
     row = {
         "stable": verdict.stable,
-        "certified": prediction.certified,
+        "certified": certified(prediction),
         "steady_state_hz": prediction.steady_state_hz,
         "variance_hz2": prediction.variance_hz2,
         **prediction.response,
@@ -122,6 +126,8 @@ def _warning_notes(after: Prediction, gains: Gains, goal: TuningGoal) -> list[st
         f"{name} is on a bound of the search, {BOUNDS[name][0]:g} to {BOUNDS[name][1]:g}; better gains may lie beyond"
         for name in _on_bound(gains)
     ]
+    if certified(after) is None:
+        notes.append(NOT_COVERED)
     if has_step(after) and 3 / gains.delta > scenario.run.duration_s:
         notes.append(f"1/delta is {1 / gains.delta:.3g} s, so the steady state is reached only after this run's end")
     if judge_stability(after).delay_margin_s == 0:
