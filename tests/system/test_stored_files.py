@@ -24,7 +24,7 @@ from idroop_rt import open_run
 from idroop_rt.cli import main
 from support import STORED, endpoint_of, logged, require, wait_until
 
-RUNS = ["run-format-1", "run-ac", "run-playback", "run-realtime", "run-failed"]
+RUNS = ["run-format-1", "run-ac", "run-playback", "run-realtime", "run-failed", "run-detailed"]
 STUDIES = {
     "study-rollout": "rollout inputs/step.toml --in-process",
     "study-screen": "rollout inputs/step.toml --screen --metric delay_margin_s",
@@ -117,9 +117,18 @@ def test_a_run_replays(command, name):
     trace = again.trace(all_columns=True)
     expected = pandas.read_csv(f"printed/{name}.csv", float_precision="round_trip")
     assert list(trace) == list(expected)
-    np.testing.assert_allclose(trace.to_numpy(), expected.to_numpy(), rtol=0, atol=1e-12)
+    tolerance = 1e-7 if name == "run-detailed" else 1e-12  # its network is solved by iteration
+    np.testing.assert_allclose(trace.to_numpy(), expected.to_numpy(), rtol=0, atol=tolerance)
     assert (again.status, len(trace)) == (original["status"], original["steps"])
-    assert again.summary["nadir_hz"] == pytest.approx(original["nadir_hz"], abs=1e-12)
+    assert again.summary["nadir_hz"] == pytest.approx(original["nadir_hz"], abs=tolerance)
+
+
+@pytest.mark.parametrize(("name", "version"), [("run-ac", 1), ("run-detailed", 2)])
+def test_only_a_network_with_devices_is_written_in_version_2(command, name, version):
+    command(f"replay {name} --out again", statuses=(0, 1))
+    for folder in (name, "again"):
+        with np.load(f"{folder}/network.npz") as stored:
+            assert json.loads(str(stored["header"]))["format"] == version
 
 
 def report_shows(folder, f_hz):
