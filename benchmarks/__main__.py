@@ -5,7 +5,7 @@ import compileall
 import os
 import platform
 
-from benchmarks import costs, works
+from benchmarks import costs, detailed, works
 from benchmarks.contenders import ROOT
 from benchmarks.large_network import large_network
 
@@ -21,6 +21,8 @@ WORKS = {
         works.pegase,
         works.ac_trip,
         works.in_process,
+        detailed.wecc_trip,
+        detailed.wecc_realtime,
         costs.launch,
         costs.scaling,
         costs.agent_memory,

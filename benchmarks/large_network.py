@@ -33,14 +33,14 @@ def _measure(model):
     if summary["status"] != "completed":
         raise SystemExit(summary["reason"])
     return {
-        "peak memory, MB": f"{_peak_bytes() / 1e6:.0f}",
+        "peak memory, MB": f"{peak_bytes() / 1e6:.0f}",
         "whole run, s": f"{time.perf_counter() - started_s:.1f}",
         "whole run, processor s": f"{time.process_time() - started_cpu_s:.1f}",
         "a 10 ms step, ms": f"{summary['loop_wall_s'] / _STEPS * 1e3:.1f}",
     }
 
 
-def _peak_bytes():
+def peak_bytes():
     if sys.platform == "win32":
         return psutil.Process().memory_info().peak_wset
     import resource

@@ -8,7 +8,7 @@ from benchmarks.contenders import ours, ours_in_a_browser, output_of, paper_case
 from benchmarks.rounds import interleave, missed_percent, rates, ratios, require_same_values, spread
 
 
-def _compare_rates(label, results, within_hz=1e-9):
+def compare_rates(label, results, within_hz=1e-9):
     """The first contender against each of the others."""
     if within_hz:
         require_same_values(results, within_hz)
@@ -30,14 +30,14 @@ def lockstep(rounds):
             "HELICS over ipc": partial(peer, "helics_loop", case, pin=True, timing="global", core="ipc"),
             "mosaik": partial(peer, "mosaik_loop", case),
         }
-        yield from _compare_rates(f"{agents} agents", interleave(contenders, rounds))
+        yield from compare_rates(f"{agents} agents", interleave(contenders, rounds))
 
 
 def lookahead(rounds):
     delayed, direct = paper_case(10, 5000, 0.001, delay_s=0.02), paper_case(10, 5000, 0.001)
     results = interleave({"20 ms of delay": partial(ours, delayed), "none": partial(ours, direct)}, rounds)
     require_same_values({"processes": results["20 ms of delay"], "in-process": [ours(delayed, "--in-process")]}, 0.0)
-    yield from _compare_rates("1 ms step", results, within_hz=None)
+    yield from compare_rates("1 ms step", results, within_hz=None)
 
 
 def _realtime(step_s, duration_s, rounds):
@@ -101,7 +101,7 @@ def ac_trip(rounds):
         return json.loads(output_of(command, OPENBLAS_NUM_THREADS="1").splitlines()[-1])
 
     results = interleave({"ours": partial(ours, case, "--in-process"), "ANDES": andes}, rounds)
-    yield from _compare_rates("2 ms step", results, within_hz=1e-3)
+    yield from compare_rates("2 ms step", results, within_hz=1e-3)
 
 
 def in_process(rounds):

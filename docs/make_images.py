@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 from PIL import Image
@@ -104,12 +105,22 @@ def dashboard_screenshot() -> str:
     return "dashboard.png"
 
 
-SCREENSHOTS = {"report": report_screenshot, "dashboard": dashboard_screenshot}
+def study_figure(file: str) -> str:
+    if not Path(file).exists():
+        subprocess.run([sys.executable, IMAGES.parents[1] / "examples" / "detailed_study.py"], check=True)
+    return file
+
+
+SCRIPTED = {
+    "report": report_screenshot,
+    "dashboard": dashboard_screenshot,
+    **{name: partial(study_figure, f"{name}.png") for name in ("detailed-response", "detailed-trade-off")},
+}
 
 
 def make(name: str) -> None:
-    if name in SCREENSHOTS:
-        source = SCREENSHOTS[name]()
+    if name in SCRIPTED:
+        source = SCRIPTED[name]()
     else:
         source, commands = FIGURES[name]
         if not Path(source).exists():
@@ -123,5 +134,5 @@ def make(name: str) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        for name in sys.argv[1:] or [*FIGURES, *SCREENSHOTS]:
+        for name in sys.argv[1:] or [*FIGURES, *SCRIPTED]:
             make(name)

@@ -53,6 +53,7 @@ def _describe(prediction: Prediction) -> Analysis:
         "ideal": {
             "stable": ideal.stable if ideal else None,
             "growth_per_s": ideal.growth_per_s if ideal else None,
+            "growth_participation": ideal.growth_participation if ideal else None,
             "h2_squared": ideal.h2_squared if ideal else None,
             "modes": ideal.modes if ideal else None,
         },

@@ -20,8 +20,6 @@ from idroop_rt.grid.detailed.jacobian import Jacobian
 from idroop_rt.grid.detailed.stepper import Stepper
 from idroop_rt.grid.detailed.system import DetailedSystem
 
-INTEGRATOR_GAINS = (1.0, 1e3, 1e6)
-"""In per unit for each rad/s. An integrator counts as a droop with each of these gains in turn."""
 _FIRST_STEP_S, _SHORTEST_STEP_S, _LAST_STEP_S = 0.5, 1e-4, 1e6
 _MAX_STEPS, _MAX_ITERATIONS = 120, 8
 _MAX_MOVE_RAD, _MAX_SLIP = 0.5, 0.25
@@ -52,12 +50,25 @@ class Equilibrium:
         self._slip, self._to_omega = equations.slips.start + self._rotors[0], tau * system.network.f_nominal_hz
         self.pinned: Indices = np.zeros(0, dtype=np.int64)
         """The states that are held at a limit."""
-        step_s = _LAST_STEP_S if near else _FIRST_STEP_S
-        for integrator_gain in INTEGRATOR_GAINS[: 1 if all(map(isfinite, gains.values())) else None]:
-            self._gains = np.array([gain if isfinite(gain) else integrator_gain for gain in gains.values()])
-            with np.errstate(all="ignore"):
-                self._settle(step_s)
-            step_s = _LAST_STEP_S
+        self._integrates = np.array([not isfinite(gain) for gain in gains.values()], dtype=bool)
+        self._gains = np.where(self._integrates, 1.0, list(gains.values()))
+        self.integral_pu = 0.0
+        """What each port with an infinite gain gives. They are taken to share the power equally."""
+        with np.errstate(all="ignore"):
+            self._settle(_LAST_STEP_S if near else _FIRST_STEP_S)
+            if self._integrates.any():
+                self._return_to_nominal()
+
+    def _return_to_nominal(self) -> None:
+        """Each integrator has counted as a droop so far. The secant method finds the power that leaves it idle."""
+        slope = 1.0
+        for _ in range(_MAX_STEPS):
+            if abs(omega := self.omega) < 1e-9:
+                return
+            self.integral_pu -= omega * slope
+            self._settle(_LAST_STEP_S)
+            slope *= omega / (omega - self.omega) if omega != self.omega else 2.0
+        raise Collapse("the integrators cannot bring the frequency back")
 
     @property
     def omega(self) -> float:
@@ -113,7 +124,7 @@ class Equilibrium:
     def _evaluate(self) -> bool:
         """A state that is held at a limit is put just outside it, so that its slopes are the limit's."""
         stepper, limited = self.stepper, self.system.equations.limited
-        stepper.port_mw[:] = -self._gains * self.omega * BASE_MVA
+        stepper.port_mw[:] = (self._integrates * self.integral_pu - self._gains * self.omega) * BASE_MVA
         for _ in range(2):
             if not stepper.evaluate():
                 return False

@@ -8,7 +8,7 @@ from math import isfinite, tau
 import numpy as np
 from scipy.linalg import eig
 
-from idroop_rt.analysis.detailed_equilibrium import INTEGRATOR_GAINS, Equilibrium
+from idroop_rt.analysis.detailed_equilibrium import Equilibrium
 from idroop_rt.analysis.grid_model import Channels, GridModel, ScheduledGrid
 from idroop_rt.analysis.types import Participant, Sharing
 from idroop_rt.common.arrays import Floats
@@ -84,7 +84,7 @@ class DetailedModel(GridModel):
         return self.point.omega if all(map(isfinite, gains.values())) else 0.0
 
     def integrator_power_pu(self, injections_pu: Mapping[Bus, float], gains: Mapping[Bus, float]) -> float:
-        return -self.point.omega * INTEGRATOR_GAINS[-1]
+        return self.point.integral_pu
 
     def sharing(self, omega: float, ports: Sequence[tuple[float, float | None]], cost: float | None) -> Sharing:
         equations, system = self._system.equations, self._system

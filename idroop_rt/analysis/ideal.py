@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag, solve_continuous_lyapunov
 
 from idroop_rt.analysis.loop import MIN_DECAY_PER_S, Loop
-from idroop_rt.analysis.types import Mode
+from idroop_rt.analysis.types import Mode, Participant
 
 _LEAST_SWING = 1e-6
 
@@ -34,9 +34,14 @@ class IdealLoop:
         self._c = np.hstack([grid.c, np.zeros((loop.machine_count, len(law_a)))])
 
     @cached_property
+    def _rightmost_pole(self) -> complex:
+        poles = np.linalg.eigvals(self.a)
+        return complex(poles[poles.real.argmax()])
+
+    @property
     def growth_per_s(self) -> float:
         """The largest real part of a pole."""
-        return float(np.linalg.eigvals(self.a).real.max())
+        return self._rightmost_pole.real
 
     @property
     def stable(self) -> bool:
@@ -59,12 +64,26 @@ class IdealLoop:
         """The oscillations, least damped first, each with the machine that swings most."""
         poles, shapes = np.linalg.eig(self.a)
         buses, swings = self._loop.grid.machine_buses, np.abs(self._c @ shapes)
-        laws = [f"controller {port.inverter.bus}" for port in self._loop.ports for _ in port.continuous.realisation.a]
-        participants, modes = self._loop.grid.participants(self.a, laws), []
+        modes = []
         for pole, swing in zip(poles.astype(complex).tolist(), swings.T, strict=True):
             if pole.imag > _LEAST_SWING * abs(pole):
                 mode = Mode(f_hz=pole.imag / tau, damping_ratio=-pole.real / abs(pole), bus=buses[int(swing.argmax())])
-                if participants:
-                    mode["participation"] = participants[min(participants, key=lambda known: abs(known - pole))]
+                if participants := self._participants_at(pole):
+                    mode["participation"] = participants
                 modes.append(mode)
         return sorted(modes, key=lambda mode: mode["damping_ratio"])
+
+    @property
+    def growth_participation(self) -> list[Participant] | None:
+        """Of the mode that decays most slowly or grows most, which need not be an oscillation."""
+        return self._participants_at(self._rightmost_pole) or None
+
+    def _participants_at(self, pole: complex) -> list[Participant]:
+        known = self._participants
+        return known[min(known, key=lambda other: abs(other - pole))] if known else []
+
+    @cached_property
+    def _participants(self) -> dict[complex, list[Participant]]:
+        ports = self._loop.ports
+        laws = [f"controller {port.inverter.bus}" for port in ports for _ in port.continuous.realisation.a]
+        return self._loop.grid.participants(self.a, laws)

@@ -8,6 +8,7 @@ from math import inf
 from idroop_rt.analysis.moments import Moment, fleet_at, loop_key, moments
 from idroop_rt.analysis.prediction import Prediction
 from idroop_rt.analysis.types import Margin, Throughout
+from idroop_rt.grid.system import PowerSystem
 from idroop_rt.plan.plan import MAX_DELAY_STEPS, Inverter
 from idroop_rt.scenario.events import AgentEvent
 
@@ -122,15 +123,24 @@ def _judge_moment(moment: Moment, prediction: Prediction, quick: bool) -> Stabil
         return Stability(None, f"{moment.description}, {prediction.notes[-1]}")
     if not prediction.stable:
         how = "grows" if prediction.grows else "never decays"
-        return Stability(
-            False, f"{_PREDICTED}a mode of the loop {how} {moment.description}", at_s, grows=prediction.grows
-        )
+        reason = f"{_PREDICTED}a mode of the loop {how} {moment.description}{_place_of_growth(prediction)}"
+        return Stability(False, reason, at_s, grows=prediction.grows)
     inexact = {port.inverter.bus for port in prediction.loop.ports if not port.law.exact}
     slowed = [_with_longest_delay(inverter, inverter.bus in inexact) for inverter in prediction.plan.inverters]
     if slowed != prediction.plan.inverters and not prediction.at(moment, slowed).stable:
         cause = "the one sample by which update() may differ from linear_form()" if inexact else "jitter or loss"
         return Stability(None, f"{moment.description}, the delay margin may not cover {cause}", at_s)
     return Stability(True, "", at_s)
+
+
+def _place_of_growth(prediction: Prediction) -> str:
+    """Real data may be unstable by itself, and the user must be able to tell that from the work of a controller."""
+    if isinstance(prediction.plan.system, PowerSystem) or not (ideal := prediction.ideal) or ideal.stable:
+        return ""
+    devices = dict.fromkeys(part["device"] for part in ideal.growth_participation or [])
+    return (
+        f" (at {ideal.growth_per_s:z.3f} per second without delays, most of all in {' and '.join(list(devices)[:2])})"
+    )
 
 
 def _with_longest_delay(inverter: Inverter, inexact: bool) -> Inverter:

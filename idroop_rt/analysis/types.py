@@ -55,6 +55,7 @@ class InverterAnalysis(TypedDict):
 class IdealAnalysis(TypedDict):
     stable: bool | None
     growth_per_s: float | None
+    growth_participation: list[Participant] | None
     h2_squared: float | None
     modes: list[Mode] | None
 

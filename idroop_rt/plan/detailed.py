@@ -19,9 +19,9 @@ _SIMPLE_KEYS = ("include_xd", "damping", "governor_r", "governor_cost", "governo
 
 def detailed_system(scenario: Scenario, network: Network) -> DetailedSystem:
     machines = machines_of(network, Catalogue(scenario.grid.device_models or ()))
-    system = DetailedSystem(
-        Equations(DetailedData(network, machines, _loads(scenario, network), _plls(scenario, network)))
-    )
+    holds_power = scenario.grid.converters == "power"
+    data = DetailedData(network, machines, _loads(scenario, network), _plls(scenario, network), holds_power)
+    system = DetailedSystem(Equations(data))
     substep_count(system, scenario.run.step_s)
     with error_context("run.record_voltages"):
         select_buses(scenario.run.record_voltages or [], network)

@@ -34,7 +34,7 @@ GivenData = Mapping[int, Mapping[str, float]]
 def with_devices(network: Network, scenario: Scenario, given: GivenData) -> Network:
     """The network with every machine's devices complete, so that a run folder needs nothing else."""
     gathered = _Gathering(network, Catalogue(scenario.grid.device_models or ()))
-    gathered.read_records()
+    gathered.read_records(scenario.grid.converters)
     for number, entry in enumerate(scenario.device):
         with error_context(f"device[{number}]"):
             gathered.apply(entry, f"device[{number}]")
@@ -82,7 +82,7 @@ class _Gathering:
     def _key_of(self, record: DeviceRecord) -> Key | None:
         return self._key(record.bus, record.id) if record.bus is not None and self._network.has(record.bus) else None
 
-    def read_records(self) -> None:
+    def read_records(self, converters_hold: str) -> None:
         converters, simplified = {self._key(unit.bus, unit.id) for unit in self._converters}, []
         for record in self._network.devices:
             key, model = self._key_of(record), self._catalogue.find(record.model)
@@ -105,8 +105,8 @@ class _Gathering:
             total_mw = sum(unit.p_mw for unit in self._converters)
             models = f" Their models are left out: {some(simplified)}." if simplified else ""
             self._notes.append(
-                f"Converter plants are simplified: they hold their P and Q, {total_mw:.0f} MW in all, at unit "
-                f"{some(unit.label for unit in self._converters)}.{models}"
+                f"Converter plants are simplified: each is a constant {converters_hold}, with no voltage control. They "
+                f"give {total_mw:.0f} MW, at unit {some(unit.label for unit in self._converters)}.{models}"
             )
 
     def apply(self, entry: DeviceEntry, origin: str) -> None:

@@ -70,7 +70,8 @@ def gather_machines(scenario: Scenario) -> Network:
             network = load(ratings_mva=tuple(rated.items()))
     if grid.model == "detailed":
         return _gather_devices(scenario, network)
-    h_s, rating_mva = network.machine_h_s.copy(), network.machine_rating_mva.copy()
+    h_s = np.where(network.machine_h_s > 0, network.machine_h_s, np.nan)  # a detailed run's folder may hold H = 0
+    rating_mva = network.machine_rating_mva.copy()
     own_xd_pu = np.full(len(h_s), np.nan)
     notes = list(network.notes)
     for index, given in _given_data(scenario, network, partial(find_machine, network), notes):

@@ -33,6 +33,7 @@ class DetailedData:
     loads: Mapping[int, LoadMix]
     """By node, where it is not a constant impedance."""
     plls: Sequence[PlacedPll] = ()
+    converters_hold_power: bool = True
 
 
 class Equations:

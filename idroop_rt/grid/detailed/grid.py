@@ -147,14 +147,16 @@ class DetailedGrid:
         self._low_buses[bus] = None
         self._low_steps = 0 if self._system.faults else self._low_steps + 1
         if outcome == Outcome.UNSOLVED:
-            self._collapse = Collapse(
-                f"the voltage collapsed at bus {bus}: the network cannot carry the power asked of it"
-            )
+            why = "the network cannot carry the power asked of it"
         elif self._low_steps * self._step_s > MAX_LOW_VOLTAGE_S:
-            self._collapse = Collapse(
-                f"the voltage collapsed at bus {bus}: it stayed under {POWER_HELD_ABOVE_PU:g} per unit for "
-                f"{MAX_LOW_VOLTAGE_S:g} s, so the power asked for there is not delivered"
+            why = (
+                f"it stayed under {POWER_HELD_ABOVE_PU:g} per unit for {MAX_LOW_VOLTAGE_S:g} s, so its power is not met"
             )
+        else:
+            return
+        if stepper.injections.has_converter(slot):
+            why += "; the converter plant there is simplified, with no voltage control (see grid.converters)"
+        self._collapse = Collapse(f"the voltage collapsed at bus {bus}: {why}")
 
     def low_voltage_note(self) -> str | None:
         if not self._low_buses:

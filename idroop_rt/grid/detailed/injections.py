@@ -27,6 +27,7 @@ class Injections:
         for unit in network.units:
             converters_pu[network.node(unit.bus)] += unit.is_converter * complex(unit.p_mw, unit.q_mvar) / BASE_MVA
         loads_pu = network.node_load_pu + converters_pu
+        converters_pu *= equations.data.converters_hold_power  # or else they stay in Y
         loaded = [node for node in loads if abs(loads_pu[node]) > 1e-6]
         outside = [network.node(bus) for bus in (*ports, *disturbed)]
         every = [*equations.sensed_nodes, *np.flatnonzero(converters_pu).tolist(), *loaded, *outside]
@@ -60,6 +61,9 @@ class Injections:
 
     def slots(self, buses: Sequence[Bus]) -> Indices:
         return np.array([self._slots[self.system.network.node(bus)] for bus in buses], dtype=np.int64)
+
+    def has_converter(self, slot: int) -> bool:
+        return bool(self._converters[slot])
 
     def set_disturbances(self, p_pu: Mapping[Bus, float]) -> None:
         self.held[:] = self._converters
