@@ -20,7 +20,7 @@ def print_dynamics(found: "Dynamics", model: str) -> None:
     if found["left_out"]:
         rows.append(("Not run", _counts(found["left_out"])))
     if converters := found["converters"]:
-        rows.append(("Converters", f"{len(converters)}, which hold {sum(it['p_mw'] for it in converters):.6g} MW"))
+        rows.append(("Converters", f"{len(converters)}, which give {sum(it['p_mw'] for it in converters):.6g} MW"))
     if found["refused"]:
         lines = f"the detailed model cannot run this: {found['refused']}".split("\n")
         rows += [("" if place else "Refused", line) for place, line in enumerate(lines)]
