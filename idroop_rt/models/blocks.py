@@ -41,6 +41,8 @@ class Blocks:
 
     def derivative(self, name: str, per_s: Value) -> None:
         """The rate of change of a state."""
+        if name not in self.states:
+            raise ValueError(f"it gives a derivative to '{name}', which is not one of its states")
         self.states[name].derivative = as_signal(per_s)
 
     def limit(self, name: str, value: Value, low: Value = -inf, high: Value = inf) -> Signal:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 POWER_HELD_ABOVE_PU = 0.7
-"""Below this voltage, constant power becomes a constant impedance, as in PSS/E."""
+"""Below this voltage, constant power becomes a constant impedance. PSS/E leaves it there too, along a curve."""
 CURRENT_HELD_ABOVE_PU = 0.5
 
 

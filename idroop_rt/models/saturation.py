@@ -9,7 +9,7 @@ from idroop_rt.models.signals import Signal, Value, as_signal, maximum
 
 @dataclass(frozen=True)
 class Saturation:
-    """S(E)·E = factor·(E − start)², above ``start``."""
+    """Magnetic saturation: S(E)·E = factor·(E − start)², above ``start``."""
 
     start: float = 0.0
     """Where saturation begins."""
@@ -18,7 +18,7 @@ class Saturation:
 
     @classmethod
     def through(cls, e1: float, s1: float, e2: float, s2: float) -> Self:
-        """From S(E1) and S(E2), in either order. A first point with a zero in it turns saturation off."""
+        """From S(E1) and S(E2), in either order. A zero in either point turns saturation off."""
         if not (e1 and s1 and e2 and s2):
             return cls()
         if min(e1, s1, e2, s2) < 0 or (e2 - e1) * (s2 * e2 - s1 * e1) <= 0:

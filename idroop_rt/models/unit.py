@@ -140,6 +140,8 @@ class Unit:
             raise
         except Exception as error:  # a user's model may raise anything
             cause = error if type(error) in (ValueError, InputError) else describe_error(error)
+            if isinstance(error, TypeError) and "Signal" in str(error):  # from numpy, or from **
+                cause = f"{cause}; a signal takes only +, -, *, / and the functions in idroop_rt.devices"
             raise _DeviceError(f"{blocks.device}: {cause}") from error
 
 
@@ -151,7 +153,9 @@ def _times(factor: complex, real: Signal, imaginary: Signal) -> tuple[Signal, Si
     return real * factor.real - imaginary * factor.imag, real * factor.imag + imaginary * factor.real
 
 
-def _starting_at(output: Value, rest: float) -> Signal:
+def _starting_at(output: Value | None, rest: float) -> Signal:
+    if output is None:
+        raise ValueError("its equations must return its output")
     output = as_signal(output)
     if not abs(output.rest - rest) <= _AT_REST * max(1.0, abs(rest)):
         raise ValueError(f"its output starts at {output.rest:.6g}, but the power flow needs {rest:.6g}")

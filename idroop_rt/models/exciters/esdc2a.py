@@ -1,4 +1,4 @@
-"""ESDC2A: the equations of ``dc.py``, with limits that are multiplied by the terminal voltage."""
+"""ESDC2A: ESDC1A, with limits that are multiplied by the terminal voltage."""
 
 from idroop_rt.models.exciters.dc import DcExciter
 
@@ -7,3 +7,4 @@ class ESDC2A(DcExciter):
     """The IEEE type DC2A exciter."""
 
     limits_follow_voltage = True
+    lowest_output_pu = 0.0

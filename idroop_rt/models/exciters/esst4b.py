@@ -1,13 +1,15 @@
 """ESST4B: the rectifier of ESST3A, with a PI regulator of the voltage and another of the field voltage.
 
-Each regulator's limits hold for its integral and for its output.
+A regulator's integral stands still while its output is at a limit.
 """
 
 from idroop_rt.models.blocks import Blocks
 from idroop_rt.models.controls import Exciter, MachineSignals
 from idroop_rt.models.device import parameter
 from idroop_rt.models.exciters.rectifier import compound_source, rectified
-from idroop_rt.models.signals import Signal, minimum
+from idroop_rt.models.signals import Signal, minimum, select
+
+_ROUNDING = 1e-9
 
 
 class ESST4B(Exciter):
@@ -42,15 +44,23 @@ class ESST4B(Exciter):
         error = (
             self.voltage_error(blocks, machine, self.TR, 0.0 if self.KIR else regulator_rest / self.KPR) + stabiliser
         )
-        regulator = self.KPR * error
+        wanted = self.KPR * error
         if self.KIR:
-            regulator += blocks.state("voltage_integral_pu", regulator_rest, self.VRMIN, self.VRMAX)
-            blocks.derivative("voltage_integral_pu", self.KIR * error)
-        regulator = blocks.lag("lag_pu", blocks.limit("regulator_pu", regulator, self.VRMIN, self.VRMAX), self.TA)
+            wanted += blocks.state("voltage_integral_pu", regulator_rest, self.VRMIN, self.VRMAX)
+        regulator = blocks.limit("regulator_pu", wanted, self.VRMIN, self.VRMAX)
+        if self.KIR:
+            blocks.derivative("voltage_integral_pu", _unless_limited(self.KIR * error, wanted, regulator))
+        regulator = blocks.lag("lag_pu", regulator, self.TA)
         integral = blocks.state("field_integral_pu", rest / supply.rest, self.VMMIN, self.VMMAX) if self.KIM else 0.0
         # The inner loop's proportional path has no state, and this solves it.
-        inner = (self.KPM * regulator + integral) / (1 + self.KPM * self.KG * supply)
-        output = supply * blocks.limit("inner_loop_pu", inner, self.VMMIN, self.VMMAX)
+        wanted = (self.KPM * regulator + integral) / (1 + self.KPM * self.KG * supply)
+        inner = blocks.limit("inner_loop_pu", wanted, self.VMMIN, self.VMMAX)
+        output = supply * inner
         if self.KIM:
-            blocks.derivative("field_integral_pu", self.KIM * (regulator - self.KG * output))
+            rate = self.KIM * (regulator - self.KG * output)
+            blocks.derivative("field_integral_pu", _unless_limited(rate, wanted, inner))
         return output
+
+
+def _unless_limited(rate: Signal, wanted: Signal, output: Signal) -> Signal:
+    return select(abs(wanted - output) - _ROUNDING, 0.0, rate)

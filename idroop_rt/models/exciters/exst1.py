@@ -48,12 +48,16 @@ class EXST1(Exciter):
     def _without_lag(self, blocks: Blocks, error: Signal, rest: float) -> Signal:
         """The rate feedback then closes a loop with no state in it, which is solved here."""
         direct, feedback = self.TC / self.TB if self.TB else 1.0, self.KF / self.TF
-        lagged, filtered = blocks.state("lead_lag_pu", error.rest), blocks.state("rate_feedback_pu", rest)
+        lagged = blocks.state("lead_lag_pu", error.rest) if self.TB else 0.0
+        filtered = blocks.state("rate_feedback_pu", rest)
         from_state = self.KA * (1 - direct) * lagged
         limited = self._limited(
             blocks, (error - feedback * (from_state - filtered)) / (1 + feedback * self.KA * direct)
         )
         output = from_state + self.KA * direct * limited
-        blocks.derivative("lead_lag_pu", (limited - lagged) / self.TB if self.TB else 0.0)
+        if self.TB:
+            blocks.derivative("lead_lag_pu", (limited - lagged) / self.TB)
+        else:
+            blocks.lead_lag("lead_lag_pu", limited, self.TC, self.TB)  # only for its note on a lead with no lag
         blocks.derivative("rate_feedback_pu", (output - filtered) / self.TF)
         return output

@@ -15,7 +15,7 @@ class IEEET1(Exciter):
     TA: float = parameter("s", "lag of the regulator")
     VRMAX: float = parameter("pu", "upper limit of the regulator; 0 for none")
     VRMIN: float = parameter("pu", "lower limit of the regulator")
-    KE: float = parameter("pu", "constant of the exciter's field")
+    KE: float = parameter("pu", "constant of the exciter's field; 0 has it chosen")
     TE: float = parameter("s", "time constant of the exciter", positive=True)
     KF: float = parameter("s", "gain of the rate feedback")
     TF: float = parameter("s", "lag of the rate feedback")

@@ -22,7 +22,7 @@ class HYGOV(Governor):
     Tr: float = parameter("s", "time constant of the governor", positive=True)
     Tf: float = parameter("s", "lag of the filter", positive=True)
     Tg: float = parameter("s", "lag of the gate's servo")
-    VELM: float = parameter("pu/s", "fastest movement of the gate", positive=True)
+    VELM: float = parameter("pu/s", "fastest movement of the gate")
     GMAX: float = parameter("pu", "upper limit of the gate")
     GMIN: float = parameter("pu", "lower limit of the gate")
     TW: float = parameter("s", "time constant of the water", positive=True)
@@ -31,6 +31,8 @@ class HYGOV(Governor):
     qNL: float = parameter("pu", "flow at no load")
 
     def torque(self, blocks: Blocks, machine: MachineSignals) -> Signal:
+        if not self.VELM:
+            blocks.notes.append("VELM = 0, so its gate cannot move")
         rest = machine.electrical_torque.rest
         wanted = blocks.state("wanted_gate_pu", rest / self.At + self.qNL, self.GMIN, self.GMAX)
         error = blocks.state("error_pu", 0.0)
@@ -48,6 +50,8 @@ class HYGOV(Governor):
         return self.At * head * (flow - self.qNL - leak) - self.Dturb * gate * machine.slip
 
     def gain_pu(self, rating_mva: float) -> float:
+        if not self.VELM:
+            return 0.0
         return self.At / self.R if self.R else inf
 
     def max_power_pu(self, rating_mva: float) -> float:

@@ -45,6 +45,8 @@ class IEEEG1(Governor):
             raise ValueError("K1 to K8 must have a positive sum")
         if abs(sum(shares) - 1) > 0.01:
             blocks.notes.append("K1 to K8 do not sum to 1, so they are scaled")
+        if not (self.UO and self.UC):
+            blocks.notes.append("UO or UC is 0, so its valve cannot move that way")
         rest = machine.electrical_torque.rest
         demand = rest - self.K * blocks.lead_lag("lead_lag_pu", machine.slip, self.T2, self.T1)
         flow = blocks.state("valve_pu", rest, self.PMIN, self.PMAX)
@@ -56,7 +58,7 @@ class IEEEG1(Governor):
         return torque
 
     def gain_pu(self, rating_mva: float) -> float:
-        return self.K
+        return self.K if self.UO else 0.0
 
     def max_power_pu(self, rating_mva: float) -> float:
         return self.PMAX

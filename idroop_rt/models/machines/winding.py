@@ -14,8 +14,13 @@ class TwoWindings:
     ) -> None:
         """The reactances are X, X', X'' and Xl. ``emf`` and ``current`` are at rest."""
         self._x, self._xp, self._xpp, self._xl = x, xp, xpp, xl = reactances_pu
-        if not (x >= xp >= xpp >= xl and xp > xl):
-            raise ValueError(f"its reactances must fall, as X{axis} ≥ X'{axis} ≥ X''d ≥ Xl, but are {reactances_pu}")
+        order = f"X{axis} ≥ X'{axis} ≥ X''d ≥ Xl"
+        if min(x, xp) <= 0 or xp == xl:
+            raise ValueError(
+                f"its reactances must be positive and fall, as {order}, with X'{axis} above Xl, but are {reactances_pu}"
+            )
+        if not x >= xp >= xpp >= xl:  # no real machine has these, but public cases do, and the equations still hold
+            blocks.notes.append(f"its reactances should fall, as {order}, but do not; they are used as they stand")
         self._blocks = blocks
         self.transient_name, self._damper_name = f"transient_flux_{axis}_pu", f"damper_flux_{axis}_pu"
         self.transient = blocks.state(self.transient_name, emf + (xp - xpp) * current)
