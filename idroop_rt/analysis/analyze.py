@@ -12,6 +12,7 @@ from idroop_rt.analysis.stability import judge_stability
 from idroop_rt.analysis.steady_state import power_sharing
 from idroop_rt.analysis.types import Analysis
 from idroop_rt.plan.build import make_plan
+from idroop_rt.plan.simplifications import all_notes
 from idroop_rt.scenario.load import ScenarioSource, load_scenario
 
 ANALYSIS_FORMAT = 1
@@ -70,7 +71,7 @@ def _describe(prediction: Prediction) -> Analysis:
         "caveats": caveats_by_metric(prediction),
         "left_out": omissions(plan),
         "ignored_dynamics": plan.ignored_dynamics,
-        "notes": [*prediction.mismatches, *plan.notes, *prediction.law_notes, *prediction.notes],
+        "notes": [*prediction.mismatches, *all_notes(plan), *prediction.law_notes, *prediction.notes],
     }
 
 

@@ -46,7 +46,7 @@ def analyze(
     if not unknown:
         rows += [*_steady_rows(found), *_ideal_rows(found), *_sampled_rows(found["sampled"], found["caveats"])]
         rows.append(("Left out", "; ".join(found["left_out"])))
-    print_rows(rows + [("Note", note) for note in found["notes"]])
+    print_rows(rows + [("Note", note) for note in found["notes"] if note != found["ignored_dynamics"]])
     if found["inverters"]:
         print()
         certificate = [] if _is_beyond_certificate(found) else ["certified", *["reason"] * (not found["certified"])]

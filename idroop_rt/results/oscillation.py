@@ -134,7 +134,7 @@ def find_oscillation(
         # Strong noise alone can drive an inverter into its limits, so under noise a prediction counts for more.
         if long and not (noisy and summary.get("stable")) and _keeps_hitting_a_limit(stretch.windows, limits):
             return True, _describe("sustained", stretch, columns, step_s) + "; the noise may be its cause" * noisy
-        if trends == {"quiet"} and long and stretch.excited:
+        if trends == {"quiet"} and long and stretch.excited and (noisy or gaps or not _still_moves(stretch.mean_hz)):
             quiet.add(stretch.setup)
         elif long and stretch.excited:
             unclear.add(stretch.setup)
@@ -179,6 +179,11 @@ def _fill(stretches: list[_Stretch], trace: Trace, columns: list[str]) -> Floats
             stretch.add(block, offset, len(trace.named(FREQUENCY)))
         offset, peaks = offset + len(block), np.maximum(peaks, np.abs(block).max(axis=0, initial=0.0))
     return peaks
+
+
+def _still_moves(f_hz: Floats) -> bool:
+    """A swing that is longer than a window looks like a trend there. But no trend covers half its range so late."""
+    return bool(np.ptp(f_hz[-len(f_hz) // 4 :]) > max(np.ptp(f_hz) / 2, _FLOORS[FREQUENCY]))
 
 
 def _keeps_hitting_a_limit(windows: list[_Window], limits: Floats) -> bool:

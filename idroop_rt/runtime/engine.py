@@ -68,7 +68,6 @@ class Engine:
         t_s = self._plan.time_s(step)
         self.machine_hz = plant.measure(t_s)
         source.exchange(step, plant.measurement, deadline_s)
-        voltages = plant.voltages() if plant.recorded_buses else ()
         plant.advance(source.command)
         self._recorder.write_row(
             t_s,
@@ -78,7 +77,7 @@ class Engine:
             *plant.measurement.f_hz,
             *source.answered_step,
             *plant.inputs_mw.values(),
-            *voltages,
+            *plant.voltages,
         )
         self.steps = step + 1
 

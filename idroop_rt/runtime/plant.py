@@ -23,6 +23,8 @@ class Plant(DisturbedGrid):
         run, noise = plan.scenario.run, plan.scenario.noise
         self.machine_buses = plan.system.machine_buses
         self.recorded_buses = plan.recorded_buses
+        self.voltages: list[float] = []
+        """The recorded buses' magnitudes, then their angles. ``measure`` replaces them."""
         self.inverters: list[Inverter] = []
         self.inverter_index: dict[Bus, int] = {}
         self.applied_mw: list[float] = []
@@ -56,6 +58,10 @@ class Plant(DisturbedGrid):
         """Update ``measurement``, and return the machines' true frequencies."""
         try:
             f_hz, count = self.grid.frequencies_hz(), len(self.machine_buses)
+            if self.recorded_buses and self.detailed:
+                self.voltages = [
+                    value for part in self.detailed.bus_voltages(self.recorded_buses) for value in part.tolist()
+                ]
         except Collapse as collapse:
             self.collapse = f"at t = {t_s:g} s, {collapse}"
             raise Diverged(f"diverged at t = {t_s:g} s: {collapse}") from None
@@ -70,12 +76,6 @@ class Plant(DisturbedGrid):
             self.hardware.filter_in_place(sensor_hz)
         self.measurement.t_s, self.measurement.f_hz = [t_s] * len(sensor_hz), sensor_hz
         return machine_hz
-
-    def voltages(self) -> list[float]:
-        """The recorded buses' magnitudes, then their angles."""
-        assert self.detailed
-        magnitudes_pu, angles_rad = self.detailed.bus_voltages(self.recorded_buses)
-        return [*magnitudes_pu.tolist(), *angles_rad.tolist()]
 
     def advance(self, command: Command[float]) -> None:
         self.applied_mw = command.p_mw.copy()

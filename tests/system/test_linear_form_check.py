@@ -207,3 +207,15 @@ class Summing(Controller):
 def test_a_law_that_needs_its_own_process_gets_no_false_mismatch():
     notes = analyze(scenario(Summing, [30]))["notes"]
     assert "could not be tested against update(): it needs a process of its own" in notes[0]
+
+
+def test_an_error_that_uses_the_same_words_is_no_mismatch():
+    Path("shape.py").write_text(
+        "from idroop_controllers.droop import Droop\n"
+        "class Shape(Droop):\n"
+        "    def linear_form(self):\n"
+        "        raise ValueError('the shape does not match')\n"
+    )
+    printed = cli("analyze", write_scenario(scenario("shape.py:Shape", [30]))).stdout
+    assert "the shape does not match" in printed
+    assert "NONE OF IT APPLIES" not in printed

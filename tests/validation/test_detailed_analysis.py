@@ -172,7 +172,9 @@ def test_a_stabiliser_of_the_wrong_sign_is_found_to_be_unstable():
         "kundur", MORE_LOAD, duration_s=30.0, device=[{"buses": "generators", "model": "IEEEST", "params": wrong}]
     )
     assert idroop_rt.analyze(case)["throughout"]["stable"] is False
-    assert idroop_rt.run(case, in_process=True).summary["nadir_hz"] < 59
+    summary = idroop_rt.run(case, in_process=True).summary
+    assert summary["nadir_hz"] < 59
+    assert summary["oscillating"] is not False  # each swing lasts half the run
 
 
 def test_a_mode_of_the_grid_itself_that_grows_without_swinging_is_named():

@@ -15,6 +15,7 @@ import numpy as np
 
 from idroop_rt.common.arrays import Complexes, Floats
 from idroop_rt.common.units import BASE_MVA
+from idroop_rt.grid.classical import Collapse
 from idroop_rt.grid.detailed.injections import Injections
 from idroop_rt.grid.detailed.program import Level, Program, Run
 from idroop_rt.models.loads import POWER_HELD_ABOVE_PU
@@ -97,11 +98,16 @@ class Stepper:
         return np.asarray(holds_power & (np.abs(self.voltages) < POWER_HELD_ABOVE_PU))
 
     def all_voltages(self) -> Complexes:
-        """At every node, for the present state. A run that asks for them stays bit for bit the same."""
+        """At every node, for the present state. A run that asks for them stays bit for bit the same.
+
+        Raises Collapse if the network has no solution.
+        """
         kept = [(array, array.copy()) for array in (self.voltages, self.last_sources)]
-        self.evaluate()
+        is_solved = self.evaluate()
         for array, before in kept:
             array[:] = before
+        if not is_solved:
+            raise Collapse("the voltage collapsed: the network cannot carry the power asked of it")
         return self._through_factors(self.currents)
 
     def _add_ports(self) -> None:

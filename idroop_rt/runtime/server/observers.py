@@ -170,12 +170,12 @@ class Observers:
             "f_hz": plant.grid.bus_frequencies_hz(observer.buses).tolist(),
             "p_mw": [plant.applied_mw[indices[bus]] if bus in indices else None for bus in observer.buses],
         }
-        if observer.voltages and plant.detailed:  # one solution of the network gives both
-            magnitudes_pu, angles_rad = plant.detailed.bus_voltages(observer.buses)
-            state["v_pu"] = magnitudes_pu.tolist()
-            if observer.angles:
-                state["angle_rad"] = angles_rad.tolist()
-        elif observer.angles:
-            with suppress(Collapse):  # the step itself is about to report it
+        with suppress(Collapse):  # the step itself is about to report it
+            if observer.voltages and plant.detailed:  # one solution of the network gives both
+                magnitudes_pu, angles_rad = plant.detailed.bus_voltages(observer.buses)
+                state["v_pu"] = magnitudes_pu.tolist()
+                if observer.angles:
+                    state["angle_rad"] = angles_rad.tolist()
+            elif observer.angles:
                 state["angle_rad"] = plant.grid.bus_angles_rad(observer.buses).tolist()
         return state
