@@ -1,14 +1,19 @@
-"""Generates the reference pages for scenario keys, commands and the Python API from the code.
+"""Generates the reference pages for scenario keys, commands, the Python API and the device models from the code.
 
 Each page is a hand-written introduction in intro/, followed by what its module reads from the code.
 """
 
 from pathlib import Path
 
-from tools.reference import commands, python_api, scenario
+from tools.reference import commands, device_models, python_api, scenario
 
 FOLDER = Path(__file__).parents[2] / "docs" / "reference"
-_SECTIONS = {"scenario.md": scenario.sections, "commands.md": commands.sections, "python-api.md": python_api.sections}
+_SECTIONS = {
+    "scenario.md": scenario.sections,
+    "commands.md": commands.sections,
+    "python-api.md": python_api.sections,
+    "device-models.md": device_models.sections,
+}
 PAGES = tuple(_SECTIONS)
 
 
