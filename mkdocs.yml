@@ -48,6 +48,7 @@ nav:
       - guide/equipment.md
       - guide/reports.md
       - guide/paper.md
+      - guide/real-grid-study.md
       - examples.md
   - Reference:
       - reference/scenario.md
@@ -55,6 +56,8 @@ nav:
       - reference/python-api.md
       - reference/controllers.md
       - reference/model.md
+      - reference/detailed-model.md
+      - reference/device-models.md
       - reference/networks.md
       - reference/recordings.md
       - reference/tables.md

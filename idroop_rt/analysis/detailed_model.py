@@ -32,10 +32,12 @@ class DetailedModel(GridModel):
     def __init__(self, point: Equilibrium, step_s: float) -> None:
         self.point, self.step_s, self.machine_buses = point, step_s, point.system.machine_buses
         self._system, self._jacobian = point.system, Jacobian(point.stepper, point.pinned)
-        self._states = self._jacobian.coupled_states()
+        coupled = self._jacobian.coupled_states()
+        a = self._jacobian.state_matrix(coupled)
+        moves = np.abs(a).max(axis=1) > 1e-10  # an integrator inside a deadband does not
+        self._states, self._true_a = coupled[moves], a[np.ix_(moves, moves)]
         self.b = self._jacobian.derivatives_from(self._jacobian.noise_columns())[self._states][:, self._system.machines]
         self.c = self._from_speeds(self._system.machine_omegas()[self._system.machines])
-        self._true_a = self._jacobian.state_matrix(self._states)
         # Moving a mode that no frequency shows changes no other eigenvalue, and no response.
         idle = self._idle_directions()
         self.a = self._true_a - _SHIFT_PER_S * idle @ idle.T
@@ -48,8 +50,8 @@ class DetailedModel(GridModel):
     def _idle_directions(self) -> Floats:
         """Where the state can move with no effect: the common angle, or two integrators that hold one voltage."""
         free = np.flatnonzero(~np.isin(self._states, np.r_[self._system.equations.speeds]))
-        rows = self._true_a[:, free]
-        _, values, vectors = np.linalg.svd(rows / np.abs(self._true_a).max(axis=1, keepdims=True), full_matrices=False)
+        rows, scales = self._true_a[:, free], np.abs(self._true_a).max(axis=1, keepdims=True, initial=1e-10)
+        _, values, vectors = np.linalg.svd(rows / scales, full_matrices=False)
         idle = np.zeros((len(self._states), int(np.sum(values < 1e-9))))
         idle[free] = vectors[len(values) - idle.shape[1] :].T
         return idle

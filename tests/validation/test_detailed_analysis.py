@@ -10,6 +10,7 @@ import idroop_rt
 from idroop_rt.analysis.prediction import Prediction
 from idroop_rt.analysis.sampled import SampledLoop
 from idroop_rt.analysis.spectrum import Spectrum
+from idroop_rt.models.governors.ggov1 import GGOV1
 from idroop_rt.plan.build import make_plan
 from support import cli
 from support.detailed import case_files, detailed
@@ -219,3 +220,14 @@ def test_the_certificate_says_that_it_does_not_cover_this_model():
     printed = cli("analyze", "ieee39-detailed", "--set", "run.duration_s=2", "--set", "grid.backend=numpy").stdout
     assert "does not cover the detailed model" in printed
     assert "GENROU" in printed.partition("largest participation")[2]
+
+
+def test_a_governor_inside_its_deadband_is_out_of_the_loop():
+    values = "1 1 .04 1 .05 -.05 10 2 0 1 1 .15 .5 1.5 .2 .1 0 0 3 2 .67 1 0 .1 -.1 0 .01 10 .1 0 .002 4 5 99 -99"
+    params = dict(zip(GGOV1.parameters(), map(float, values.split()), strict=True)) | {"Flag": 0.0}
+    banded, without = (
+        idroop_rt.analyze(detailed("kundur", device=[{"buses": [1], **device}]))["ideal"]
+        for device in ({"model": "GGOV1", "params": params}, {"model": "TGOV1", "enabled": False})
+    )
+    assert banded["stable"]
+    assert poles_of(banded["modes"])[:3] == pytest.approx(poles_of(without["modes"])[:3])
