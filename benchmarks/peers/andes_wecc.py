@@ -9,11 +9,11 @@ import andes
 import numpy as np
 
 STEP_S, DURATION_S = 0.01, 15.0
-# The quickest of the settings tried: tolerances of 1e-4 to 1e-1, each with and without numba.
-FASTEST = {"criteria": 0, "linesearch": 0, "tol": 1e-2}
+# The quickest of the settings tried: Newton tolerances of 1e-4 to 1e-1, and numba on or off.
+FASTEST = {"criteria": 0, "linesearch": 0, "tol": 1e-1}
 
 
-def simulate(settings, numba=0):
+def simulate(settings, numba=1):
     raw, dyr = andes.get_case("wecc/wecc.raw"), andes.get_case("wecc/wecc_full.dyr")
     options = {"setup": False, "no_output": True, "default_config": True, "config_option": [f"Runtime.numba={numba}"]}
     system = andes.load(raw, addfile=dyr, **options)

@@ -10,30 +10,22 @@ from scipy import sparse
 from idroop_rt.common.arrays import Complexes, Floats
 from idroop_rt.common.units import BASE_MVA
 from idroop_rt.grid.detailed.injections import Injections
-from idroop_rt.grid.detailed.program import Program
 from idroop_rt.grid.detailed.stepper import MAX_ITERATIONS, PLAIN_ITERATIONS, STAGES, Outcome, Stepper
+from idroop_rt.grid.detailed.tables import Tables, Unsigned, tables_of, unsigned
 from idroop_rt.models.loads import CURRENT_HELD_ABOVE_PU, POWER_HELD_ABOVE_PU
 from idroop_rt.models.signals import Operation
 
-Unsigned = np.ndarray  # numba need not check such an index for its sign
-
 
 def _compile(function: Any) -> Any:
+    options = {"error_model": "numpy", "_nrt": False}  # nothing here makes an array, so no references are counted
     try:
-        return njit(function, cache=True, error_model="numpy")
+        return njit(function, cache=True, **options)
     except RuntimeError:  # there is no folder that the cache can be written to
-        return njit(function, error_model="numpy")
+        return njit(function, **options)
 
 
 class _Devices(NamedTuple):
     memory: Floats
-    sums: Floats
-    starts: Unsigned
-    cells: Unsigned
-    weights: Floats
-    runs: np.ndarray
-    """A row for each: its operation, first sum, first cell, count and arity."""
-    first_run_count: int
     limited: Unsigned
     frozen: Unsigned
     work: Floats
@@ -82,16 +74,12 @@ class CompiledStepper(Stepper):
     def __init__(self, injections: Injections, earlier: Stepper | None = None) -> None:
         super().__init__(injections, earlier)
         equations, program = self._equations, self._equations.program
+        tables, constant_places, constants = tables_of(program)
+        self._memory_and_sums[constant_places] = constants
         devices = _Devices(
-            self.memory,
-            np.zeros(program.weights.shape[0]),
-            _unsigned(program.weights.indptr),
-            _unsigned(program.weights.indices),
-            program.weights.data,
-            _run_table(program),
-            sum(len(level.runs) for level in program.first_levels),
-            _unsigned(equations.limited),
-            _unsigned(self._system.frozen_states),
+            self._memory_and_sums,
+            unsigned(equations.limited),
+            unsigned(self._system.frozen_states),
             np.zeros((2, len(self.state))),
             len(self.state),
             equations.state_cells.start + equations.slips.start,
@@ -101,8 +89,8 @@ class CompiledStepper(Stepper):
             equations.derivative_cells.start,
         )
         network = _Network(
-            _unsigned(injections.unit_slots),
-            _unsigned(injections.port_slots),
+            unsigned(injections.unit_slots),
+            unsigned(injections.port_slots),
             self.port_mw,
             injections.held,
             self.power,
@@ -119,7 +107,7 @@ class CompiledStepper(Stepper):
             injections.has_loads,
             self.tolerance_pu,
         )
-        self._arrays = devices, network, _solver(injections)
+        self._arrays = tables, devices, network, _solver(injections)
         _advance(*self._arrays, 0, 0.0)  # compiles, or loads the cache, before the clock starts
         self._compiled = next(iter(_advance.overloads.values())).entry_point  # it checks no types, which is quicker
 
@@ -134,18 +122,10 @@ class CompiledStepper(Stepper):
 _OUTCOMES = list(Outcome)
 
 
-def _unsigned(indices: Any) -> Unsigned:
-    return np.ascontiguousarray(indices, dtype=np.uint32)
-
-
-def _run_table(program: Program) -> np.ndarray:
-    return _unsigned([(run.operation, run.first_sum, run.first_cell, run.count, run.arity) for run in program.runs])
-
-
 def _solver(injections: Injections) -> _Solver:
     if len(injections.impedance):
         none = np.zeros(0, dtype=complex)
-        empty = _unsigned(np.zeros((2, 0)))
+        empty = unsigned(np.zeros((2, 0)))
         return _Solver(np.ascontiguousarray(injections.impedance.T), empty, empty, none, none, none)
     factors = injections.system.factors
     # With U = U₁·D, both triangles have ones on the diagonal, and D scales the result.
@@ -155,39 +135,61 @@ def _solver(injections: Injections) -> _Solver:
     values = np.concatenate([lower.data[down], (upper.data / diagonal[upper.col])[up]])
     places = np.array([factors.perm_r[injections.nodes], factors.perm_c[injections.nodes]])
     x = np.zeros(len(diagonal), dtype=complex)
-    return _Solver(np.zeros((0, 0)), _unsigned(places), _unsigned(updates), values, 1 / diagonal[places[1]], x)
+    return _Solver(np.zeros((0, 0)), unsigned(places), unsigned(updates), values, 1 / diagonal[places[1]], x)
 
 
 @_compile
-def _run_program(devices: _Devices, first_run: int, end_run: int) -> None:
-    memory, sums, starts, cells, weights = devices.memory, devices.sums, devices.starts, devices.cells, devices.weights
-    for index in range(first_run, end_run):
-        run = devices.runs[index]
-        operation, first, cell, count = run[0], run[1], run[2], run[3]
-        for row in range(first, first + count * run[4]):
-            total = 0.0
-            for entry in range(starts[row], starts[row + np.uint32(1)]):
-                total += weights[entry] * memory[cells[entry]]
-            sums[row] = total
-        for place in range(count):
-            a = sums[first + place]
-            if operation == Operation.MULTIPLY:
-                a *= sums[first + count + place]
-            elif operation == Operation.CLIP:
-                a = min(max(a, sums[first + count + place]), sums[first + count + count + place])
-            elif operation == Operation.DIVIDE:
-                a /= sums[first + count + place]
-            elif operation == Operation.HYPOT:
-                a = sqrt(a * a + sums[first + count + place] ** 2)
-            elif operation == Operation.SELECT:
-                a = sums[first + count + place] if a > 0 else sums[first + count + count + place]
-            elif operation == Operation.SQRT:
-                a = sqrt(max(a, 0.0))
-            elif operation == Operation.SIN:
-                a = sin(a)
-            elif operation == Operation.EXP:
-                a = exp(a)
-            memory[cell + place] = a
+def _run_tasks(tables: Tables, memory: Floats, tasks: Unsigned, term: int) -> None:
+    for task in tasks:
+        operation, count, start, number = task[0], task[1], task[2], task[3]
+        if operation == Operation.GIVEN:
+            _add_up(memory, tables.targets[start : start + count], tables.cells[term:], tables.weights[term:], number)
+            term += np.int64(count * number)
+        else:
+            _apply(operation, memory, tables.operands[start:], memory[number : number + count])
+
+
+@_compile
+def _add_up(memory: Floats, targets: Unsigned, cells: Unsigned, weights: Floats, length: int) -> None:
+    """Two terms at a time, since setting up a loop over so few would cost more than they do."""
+    term, one = np.uint64(0), np.uint64(1)
+    for target in targets:
+        end, total = term + np.uint64(length), 0.0
+        if length & 1:
+            total, term = weights[term] * memory[cells[term]], term + one
+        while term != end:
+            total += weights[term] * memory[cells[term]] + weights[term + one] * memory[cells[term + one]]
+            term += one + one
+        memory[target] = total
+
+
+@_compile
+def _apply(operation: int, memory: Floats, operands: Unsigned, results: Floats) -> None:
+    a, b, c, places = operands, operands[len(results) :], operands[2 * len(results) :], range(len(results))
+    if operation == Operation.MULTIPLY:
+        for i in places:
+            results[i] = memory[a[i]] * memory[b[i]]
+    elif operation == Operation.CLIP:
+        for i in places:
+            results[i] = min(max(memory[a[i]], memory[b[i]]), memory[c[i]])
+    elif operation == Operation.DIVIDE:
+        for i in places:
+            results[i] = memory[a[i]] / memory[b[i]]
+    elif operation == Operation.HYPOT:
+        for i in places:
+            results[i] = sqrt(memory[a[i]] ** 2 + memory[b[i]] ** 2)
+    elif operation == Operation.SELECT:
+        for i in places:
+            results[i] = memory[b[i]] if memory[a[i]] > 0 else memory[c[i]]
+    elif operation == Operation.SQRT:
+        for i in places:
+            results[i] = sqrt(max(memory[a[i]], 0.0))
+    elif operation == Operation.SIN:
+        for i in places:
+            results[i] = sin(memory[a[i]])
+    elif operation == Operation.EXP:
+        for i in places:
+            results[i] = exp(memory[a[i]])
 
 
 @_compile
@@ -265,9 +267,9 @@ def _solve_network(network: _Network, solver: _Solver, source_pairs: Floats) -> 
 
 
 @_compile
-def _evaluate(devices: _Devices, network: _Network, solver: _Solver) -> bool:
+def _evaluate(tables: Tables, devices: _Devices, network: _Network, solver: _Solver) -> bool:
     memory, sensed = devices.memory, devices.sensed_count
-    _run_program(devices, np.int64(0), devices.first_run_count)
+    _run_tasks(tables, memory, tables.tasks[: tables.first_task_count], np.int64(0))
     for slot in range(len(network.slip_weights)):
         slip = 0.0
         for rotor, weight in enumerate(network.slip_weights[slot]):
@@ -278,14 +280,16 @@ def _evaluate(devices: _Devices, network: _Network, solver: _Solver) -> bool:
         memory[devices.voltage_cell + 2 * slot] = network.voltages[slot].real
         memory[devices.voltage_cell + 2 * slot + 1] = network.voltages[slot].imag
         memory[devices.voltage_cell + 2 * sensed + slot] = network.slip[slot]
-    _run_program(devices, devices.first_run_count, len(devices.runs))
+    _run_tasks(tables, memory, tables.tasks[tables.first_task_count :], tables.first_term_count)
     for index in devices.frozen:
         memory[devices.derivative_cell + index] = 0.0
     return is_solved
 
 
 @_compile
-def _advance(devices: _Devices, network: _Network, solver: _Solver, substep_count: int, substep_s: float) -> int:
+def _advance(
+    tables: Tables, devices: _Devices, network: _Network, solver: _Solver, substep_count: int, substep_s: float
+) -> int:
     """A negative count evaluates once, and moves nothing."""
     count, limited, start, total = devices.state_count, devices.limited, devices.work[0], devices.work[1]
     state, derivatives = devices.memory[1 : 1 + count], devices.memory[devices.derivative_cell :]
@@ -295,12 +299,12 @@ def _advance(devices: _Devices, network: _Network, solver: _Solver, substep_coun
     for port, slot in enumerate(network.port_slots):
         network.power[slot] += network.port_mw[port] / BASE_MVA
     if substep_count < 0:
-        return Outcome.SOLVED.value if _evaluate(devices, network, solver) else Outcome.UNSOLVED.value
+        return Outcome.SOLVED.value if _evaluate(tables, devices, network, solver) else Outcome.UNSOLVED.value
     for _ in range(substep_count):
         for index in range(count):
             start[index] = total[index] = state[index]
         for ahead, weight in STAGES:
-            if not _evaluate(devices, network, solver):
+            if not _evaluate(tables, devices, network, solver):
                 return Outcome.UNSOLVED.value
             for place, index in enumerate(limited):
                 if state[index] >= high[place] if derivatives[index] > 0 else state[index] <= low[place]:

@@ -45,7 +45,9 @@ class Stepper:
     def __init__(self, injections: Injections, earlier: "Stepper | None" = None) -> None:
         self.injections, self._system = injections, injections.system
         self._equations = equations = injections.system.equations
-        self.memory: Floats = (earlier.memory if earlier else equations.program.rest).copy()
+        start: Floats = earlier.memory if earlier else equations.program.rest
+        self._memory_and_sums = np.pad(start, (0, equations.program.weights.shape[0]))
+        self.memory: Floats = self._memory_and_sums[: len(start)]
         memory = self.memory
         self.state, self.noise_pu = memory[equations.state_cells], memory[equations.noise_cells]
         self.derivatives = memory[equations.derivative_cells]
@@ -119,7 +121,9 @@ class Stepper:
         equations = self._equations
         if not self._calls:
             program = equations.program
-            self._calls = [_calls(program, part, self.memory) for part in (program.first_levels, program.second_levels)]
+            self._calls = [
+                _calls(program, part, self._memory_and_sums) for part in (program.first_levels, program.second_levels)
+            ]
         for call in self._calls[0]:
             call()
         if len(self.injections.slip_weights):
@@ -170,9 +174,9 @@ class Stepper:
         return np.asarray(self._system.factors.solve(at_nodes))
 
 
-def _calls(program: Program, levels: Sequence[Level], memory: Floats) -> list[Callable[[], object]]:
+def _calls(program: Program, levels: Sequence[Level], memory_and_sums: Floats) -> list[Callable[[], object]]:
     """Each has its arrays bound, so that running it looks nothing up."""
-    sums, calls = np.zeros(program.weights.shape[0]), list[Callable[[], object]]()
+    (memory, sums), calls = np.split(memory_and_sums, [program.cell_count]), list[Callable[[], object]]()
     for level in levels:
         weights = program.weights[level.sums]
         rows = np.repeat(np.arange(weights.shape[0]), np.diff(weights.indptr))
