@@ -1,4 +1,7 @@
-"""The detailed model. For a large case of your own: ``python -m benchmarks.detailed CASE.raw CASE.dyr``."""
+"""The detailed model. For a large case of your own: ``python -m benchmarks.detailed CASE.raw CASE.dyr``.
+
+That also takes ``grid.converters``, the step of load in MW, and ``grid.backend``.
+"""
 
 import json
 import sys
@@ -44,8 +47,8 @@ def wecc_realtime(rounds):
     yield f"{len(runs[0]['agents'])} agent processes at 10 ms for 30 s, % missed", spread(missed_percent(runs))
 
 
-def _large_case(raw, dyr, converters="power", backend="numba"):
-    """Fifty controllers with PLLs at the largest machines' buses, and 100 MW more load at the largest."""
+def _large_case(raw, dyr, converters="power", load_mw="10", backend="numba"):
+    """Fifty controllers with PLLs at the largest machines' buses, and more load at the largest."""
     grid = {"model": "detailed", "network": raw, "dyr_file": dyr, "backend": backend}
     grid |= {"unknown_models": "hold", "units_without_dyr": "converters", "converters": converters}
     network = make_plan(idroop_rt.load_scenario({"grid": grid})).network
@@ -54,7 +57,7 @@ def _large_case(raw, dyr, converters="power", backend="numba"):
         "grid": grid,
         "run": {"duration_s": 10.0, "step_s": 0.01},
         "inverter": [{"buses": largest[1:], **_PLL_IDROOP}],
-        "event": [{"kind": "power_step", "at_s": 1.0, "bus": largest[0], "p_mw": -100.0}],
+        "event": [{"kind": "power_step", "at_s": 1.0, "bus": largest[0], "p_mw": -float(load_mw)}],
     }
     for in_process in (True, False):
         summary = idroop_rt.run(case, in_process=in_process).summary

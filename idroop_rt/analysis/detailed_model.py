@@ -45,14 +45,14 @@ class DetailedModel(GridModel):
     def _from_speeds(self, weights: Floats) -> Floats:
         by_state = np.zeros((len(weights), self._jacobian.state_count))
         by_state[:, self._system.equations.speeds] = weights
-        return by_state[:, self._states]
+        return np.asarray(by_state[:, self._states])
 
     def _idle_directions(self) -> Floats:
         """Where the state can move with no effect: the common angle, or two integrators that hold one voltage."""
         free = np.flatnonzero(~np.isin(self._states, np.r_[self._system.equations.speeds]))
         rows, scales = self._true_a[:, free], np.abs(self._true_a).max(axis=1, keepdims=True, initial=1e-10)
         _, values, vectors = np.linalg.svd(rows / scales, full_matrices=False)
-        idle = np.zeros((len(self._states), int(np.sum(values < 1e-9))))
+        idle: Floats = np.zeros((len(self._states), int(np.sum(values < 1e-9))))
         idle[free] = vectors[len(values) - idle.shape[1] :].T
         return idle
 

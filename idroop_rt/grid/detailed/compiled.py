@@ -144,7 +144,7 @@ def _run_tasks(tables: Tables, memory: Floats, tasks: Unsigned, term: int) -> No
         operation, count, start, number = task[0], task[1], task[2], task[3]
         if operation == Operation.GIVEN:
             _add_up(memory, tables.targets[start : start + count], tables.cells[term:], tables.weights[term:], number)
-            term += np.int64(count * number)
+            term += int(count) * int(number)
         else:
             _apply(operation, memory, tables.operands[start:], memory[number : number + count])
 
