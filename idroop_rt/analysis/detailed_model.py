@@ -59,7 +59,7 @@ class DetailedModel(GridModel):
     def drive(self, buses: Sequence[Bus]) -> Floats:
         if not buses:
             return np.zeros((len(self.a), 0))
-        return self._jacobian.derivatives_from(self._jacobian.power_columns(buses))[self._states]
+        return np.asarray(self._jacobian.derivatives_from(self._jacobian.power_columns(buses))[self._states])
 
     def sensors(self, inverters: Sequence[Inverter]) -> Floats:
         buses, plls = [inverter.bus for inverter in inverters], [pll_of(inverter.entry) for inverter in inverters]
