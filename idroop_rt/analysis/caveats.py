@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from idroop_rt.analysis.limits import Excess
+from idroop_rt.analysis.limits import NOISE_DEVIATIONS, Excess
 from idroop_rt.analysis.moments import silent_buses
 from idroop_rt.analysis.prediction import Prediction
 from idroop_rt.scenario.events import AgentEvent, GridEvent
@@ -56,6 +56,10 @@ def variance_caveats(prediction: Prediction) -> list[str]:
     if not prediction.variance_hz2:
         return []
     excesses = [f"under the noise, {text}" for text in _worst(prediction.noise_excesses)]
+    grid = prediction.loop.grid
+    if grid.has_corners and prediction.ideal and (covariance := prediction.ideal.covariance) is not None:
+        corner = grid.corner_reached(covariance[: len(grid.a), : len(grid.a)], NOISE_DEVIATIONS)
+        excesses += [f"under the noise, {corner}"] if corner else []
     return [*_law_caveats(prediction, 2 * prediction.variance_hz2**0.5), *excesses]
 
 

@@ -24,14 +24,17 @@ from idroop_rt.plan.plan import Inverter, pll_of
 MIN_PARTICIPATION = 0.01
 MAX_PARTICIPANTS = 10
 _SHIFT_PER_S = 10.0
+_NUDGE = 1e-11
 
 
 class DetailedModel(GridModel):
     """It has only the states that take part in the loop. One that is held at a limit does not."""
 
+    has_corners = True
+
     def __init__(self, point: Equilibrium, step_s: float) -> None:
         self.point, self.step_s, self.machine_buses = point, step_s, point.system.machine_buses
-        self._system, self._jacobian = point.system, Jacobian(point.stepper, point.pinned)
+        self._system, self._jacobian = point.system, _one_sided_jacobian(point)
         coupled = self._jacobian.coupled_states()
         a = self._jacobian.state_matrix(coupled)
         moves = np.abs(a).max(axis=1) > 1e-10  # an integrator inside a deadband does not
@@ -103,6 +106,17 @@ class DetailedModel(GridModel):
             "cost_ratio": None,
         }
 
+    def corner_reached(self, covariance: Floats, deviations: float) -> str | None:
+        equations, memory = self._system.equations, self.point.stepper.memory
+        margins = equations.program.margins()
+        slopes = margins @ self._jacobian.cell_slopes(self._states)
+        reach = deviations * np.sqrt(np.abs(np.sum(slopes @ covariance * slopes, axis=1)))
+        reached = (np.abs(margins @ memory) < reach) & (reach > 1e-8)
+        if not reached.any():
+            return None
+        own = np.abs(slopes[reached] * np.sqrt(np.abs(covariance.diagonal()))).max(axis=0).argmax()
+        return f"a limit or a deadband acts on a signal from {equations.states[self._states[own]].device}"
+
     def participants(self, closed_loop: Floats, names: Sequence[str]) -> dict[complex, list[Participant]]:
         """A factor is |left·right| of the eigenvectors at one state. A mode's factors sum to 1."""
         states = [self._system.equations.states[index] for index in self._states]
@@ -122,6 +136,22 @@ class DetailedModel(GridModel):
                 if factor >= MIN_PARTICIPATION or not place
             ]
         return found
+
+
+def _one_sided_jacobian(point: Equilibrium) -> Jacobian:
+    """At rest a value may lie just on a corner, as in a deadband of width 0. There it has no one slope.
+
+    A tiny rise of the frequency, with a tinier move of the other free states, puts it on one side in every block alike.
+    """
+    stepper, equations = point.stepper, point.system.equations
+    nudge = _NUDGE / 100 * (2 + np.cos(np.arange(len(stepper.state))))
+    nudge[equations.slips], nudge[equations.limited], at_rest = _NUDGE, 0.0, stepper.state.copy()
+    stepper.state += nudge
+    stepper.evaluate()
+    jacobian = Jacobian(stepper, point.pinned)
+    stepper.state[:] = at_rest
+    stepper.evaluate()
+    return jacobian
 
 
 class DetailedScheduledGrid(ScheduledGrid):

@@ -79,6 +79,13 @@ class GridModel(ABC):
         """For each pole of this grid with some further named states, what takes part in it. Empty if unknown."""
         return {}
 
+    has_corners = False
+    """Whether the grid itself has limits or deadbands."""
+
+    def corner_reached(self, covariance: Floats, deviations: float) -> str | None:
+        """What reaches a limit or a deadband within so many standard deviations of the states, if anything does."""
+        return None
+
     @cached_property
     def stepped_modes(self) -> tuple[Complexes, Complexes]:
         poles, shapes = np.linalg.eig(self.stepped[0])

@@ -8,6 +8,7 @@ from scipy.linalg import block_diag, solve_continuous_lyapunov
 
 from idroop_rt.analysis.loop import MIN_DECAY_PER_S, Loop
 from idroop_rt.analysis.types import Mode, Participant
+from idroop_rt.common.arrays import Floats
 
 _LEAST_SWING = 1e-6
 
@@ -48,16 +49,20 @@ class IdealLoop:
         return self.growth_per_s < -MIN_DECAY_PER_S
 
     @cached_property
-    def h2_squared(self) -> float | None:
-        """The machines' summed variance of ω, in (rad/s)². None if it is unbounded."""
+    def covariance(self) -> Floats | None:
+        """Of the states under the noise. None if it is unbounded."""
         if not self.stable or (self._differentiates and self._loop.frequency_noise):
             return None
         if not np.isfinite(self._noise @ self._noise.T).all():
             return None
         if not self._noise.any():  # spares a solve that may be too ill-conditioned to pass without a warning
-            return 0.0
-        covariance = solve_continuous_lyapunov(self.a, -self._noise @ self._noise.T)
-        return abs(float(np.trace(self._c @ covariance @ self._c.T)))
+            return np.zeros_like(self.a)
+        return np.asarray(solve_continuous_lyapunov(self.a, -self._noise @ self._noise.T))
+
+    @property
+    def h2_squared(self) -> float | None:
+        """The machines' summed variance of ω, in (rad/s)². None if it is unbounded."""
+        return None if self.covariance is None else abs(float(np.trace(self._c @ self.covariance @ self._c.T)))
 
     @cached_property
     def modes(self) -> list[Mode]:

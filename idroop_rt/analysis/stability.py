@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from math import inf
 
+from idroop_rt.analysis.loop import droop_gains
 from idroop_rt.analysis.moments import Moment, fleet_at, loop_key, moments
 from idroop_rt.analysis.prediction import Prediction
 from idroop_rt.analysis.types import Margin, Throughout
@@ -121,6 +122,9 @@ def _judge_moment(moment: Moment, prediction: Prediction, quick: bool) -> Stabil
         return Stability(None, TOO_LARGE_FOR_A_RUN)
     if prediction.stable is None:
         return Stability(None, f"{moment.description}, {prediction.notes[-1]}")
+    if not prediction.stable and not prediction.grows and _has_idle_governors(prediction):
+        idle = "no governor responds to a small change, as inside a deadband or at a limit, so the frequency may drift"
+        return Stability(None, f"{moment.description}, {idle}", at_s)
     if not prediction.stable:
         how = "grows" if prediction.grows else "never decays"
         reason = f"{_PREDICTED}a mode of the loop {how} {moment.description}{_place_of_growth(prediction)}"
@@ -131,6 +135,14 @@ def _judge_moment(moment: Moment, prediction: Prediction, quick: bool) -> Stabil
         cause = "the one sample by which update() may differ from linear_form()" if inexact else "jitter or loss"
         return Stability(None, f"{moment.description}, the delay margin may not cover {cause}", at_s)
     return Stability(True, "", at_s)
+
+
+def _has_idle_governors(prediction: Prediction) -> bool:
+    """A mode that neither grows nor decays is then no fault: the governors act once the frequency has moved."""
+    system, gains = prediction.plan.system, droop_gains(prediction.loop.ports).values()
+    if isinstance(system, PowerSystem) or inf in gains:
+        return False
+    return any("governor" in unit.devices for unit in system.equations.units)
 
 
 def _place_of_growth(prediction: Prediction) -> str:

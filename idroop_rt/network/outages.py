@@ -61,6 +61,8 @@ class Outages:
         bus = network.machine_buses[machine]
         node = network.node(bus)
         ids = [unit.id for unit in network.units if not unit.is_converter and network.node(unit.bus) == node]
+        if unit_id not in ids and any(unit.id == unit_id and network.node(unit.bus) == node for unit in network.units):
+            raise InputError(f"unit {bus} '{unit_id}' is a converter plant, which cannot trip; use a power_step for it")
         if unit_id not in ids:
             raise InputError(f"bus {bus} has no unit '{unit_id}'; {list_choices(ids)}")
         if (node, unit_id) in self.units:

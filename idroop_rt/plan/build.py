@@ -18,6 +18,7 @@ from idroop_rt.scenario.events import (
     AnyEvent,
     ControlLaw,
     Deploy,
+    GeneratorTrip,
     LineEvent,
     Switching,
     Withdraw,
@@ -42,6 +43,7 @@ def make_plan(scenario: Scenario, *, complete: Network | None = None, launching:
         _place_inverters(plan)
         _schedule_events(plan)
         _note_other_times(plan)
+        _note_converters_that_stay(plan)
         if complete is None:
             _try_controllers(scenario, launching)
         with error_context("grid.network"):
@@ -132,6 +134,18 @@ def _schedule_events(plan: Plan) -> None:
             raise InputError(f"event[{numbers[id(event)]}].bus: bus {event.bus} has no controller at {event.at_s:g} s")
         elif isinstance(event, Withdraw):
             controlled.remove(event.bus)
+
+
+def _note_converters_that_stay(plan: Plan) -> None:
+    network = plan.network
+    for _, event in plan.timeline:
+        if isinstance(event, GeneratorTrip) and event.unit is None:
+            here = [unit for unit in network.units if network.node(unit.bus) == network.node(event.bus)]
+            if p_mw := sum(unit.p_mw for unit in here if unit.is_converter):
+                plan.notes.append(
+                    f"the generator_trip at bus {event.bus} takes only its machines; its converter plants go on "
+                    f"giving {p_mw:.4g} MW, unless you add a power_step"
+                )
 
 
 def _note_other_times(plan: Plan) -> None:

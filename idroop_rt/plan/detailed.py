@@ -2,7 +2,7 @@
 
 from idroop_rt.common.buses import Bus
 from idroop_rt.errors import error_context, some
-from idroop_rt.grid.detailed.equations import DetailedData, Equations, PlacedPll
+from idroop_rt.grid.detailed.equations import LEAST_LOAD_PU, DetailedData, Equations, PlacedPll
 from idroop_rt.grid.detailed.grid import substep_count
 from idroop_rt.grid.detailed.system import DetailedSystem
 from idroop_rt.models.catalogue import Catalogue
@@ -50,9 +50,16 @@ def _plls(scenario: Scenario, network: Network) -> list[PlacedPll]:
 def detailed_notes(scenario: Scenario, system: DetailedSystem) -> list[str]:
     units, notes = system.equations.units, system.equations.notes()
     if infinite := [unit.data.label for unit in units if not unit.machine.H]:
-        notes.append(f"H = 0 makes an infinite bus of unit {some(infinite)}, so the frequency returns to nominal.")
+        notes.append(
+            f"H = 0 makes an infinite bus of unit {some(infinite)}, which holds the frequency while it is in service."
+        )
     elif not any("governor" in unit.devices for unit in units):
         notes.append("No machine has a governor; give them in grid.dyr_file or in [[device]].")
+    network, loads_pu = system.network, system.equations.loads_pu
+    for number, entry in enumerate(scenario.load):
+        named = [] if isinstance(entry.buses, str) else entry.buses
+        if empty := [bus for bus in named if abs(loads_pu[network.node(bus)]) <= LEAST_LOAD_PU]:
+            notes.append(f"load[{number}] has no effect at bus {some(empty)}, where the power flow has no load.")
     if unused := [f"grid.{key}" for key in _SIMPLE_KEYS if getattr(scenario.grid, key) != getattr(GridTable(), key)]:
         notes.append(f"The detailed model takes these from its devices, so they have no effect: {', '.join(unused)}.")
     return notes

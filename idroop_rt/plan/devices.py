@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
-from math import isfinite
+from math import isclose, isfinite
 from typing import cast
 
 import numpy as np
@@ -75,6 +75,7 @@ class _Gathering:
         self._devices: dict[Key, dict[str, Device]] = {}
         self._unknown: list[DeviceRecord] = []
         self._classical: list[str] = []
+        self._other_base: list[str] = []
 
     def _key(self, bus: Bus, unit_id: str) -> Key:
         return self._network.node(bus), unit_id.strip().upper()
@@ -201,6 +202,8 @@ class _Gathering:
                 self._units[key] = replace(unit, source_x_pu=xd_pu)
         if "h_s" in given:
             self._scale_inertia(keys, h_s * total_mva)
+            if not isclose(bus_mva, total_mva):
+                self._other_base.append(f"{h_s:.3g} s on {total_mva:g} MVA at bus {bus}")
 
     def _set_ratings(self, keys: list[Key], bus: Bus, bus_mva: float, *, rescale: bool) -> None:
         ratings = [self._units[key].rating_mva for key in keys]
@@ -227,6 +230,11 @@ class _Gathering:
             cast(Machine, self._devices[key]["machine"]).H * (self._units[key].rating_mva or 0.0) for key in keys
         )
 
+    def _transient_admittance_pu(self, key: Key) -> float:
+        unit, machine = self._units[key], cast(Machine, self._devices[key]["machine"])
+        own_pu = unit.source_x_pu if machine.reactance_pu is None else getattr(machine, "Xdp", None)
+        return (unit.rating_mva or 0.0) / BASE_MVA / (own_pu + unit.step_up_x_pu) if own_pu and own_pu > 0 else np.nan
+
     def _scale_inertia(self, keys: list[Key], energy_mw_s: float) -> None:
         before_mw_s, total_mva = self._energy_mw_s(keys), sum(self._units[key].rating_mva or 0.0 for key in keys)
         for key in keys:
@@ -249,6 +257,11 @@ class _Gathering:
             self._notes.append(
                 f"These units have no machine model, so they are classical (GENCLS): {some(self._classical)}."
             )
+        if self._other_base:
+            self._notes.append(
+                "h_s of [[machine]] is on the simpler models' ratings, which are not these machines' own. So H is "
+                f"{some(self._other_base)}. To set H itself, use a [[device]]."
+            )
         groups = [self._at_node[network.node(bus)] for bus in network.machine_buses]
         ratings_mva = np.array([sum(self._units[key].rating_mva or 0.0 for key in keys) for keys in groups])
         return replace(
@@ -256,6 +269,7 @@ class _Gathering:
             units=[*self._units.values(), *self._converters],
             devices=records,
             machine_rating_mva=ratings_mva,
+            machine_xd_pu=np.array([1 / sum(map(self._transient_admittance_pu, keys)) for keys in groups]),
             machine_h_s=np.array([self._energy_mw_s(keys) for keys in groups]) / ratings_mva,
             notes=list(dict.fromkeys([*network.notes, *self._notes])),
         )

@@ -59,7 +59,16 @@ def scenario_inventory(scenario: Scenario) -> Inventory:
     """Data that the detailed model refuses is still shown, as the simpler models read it."""
     if scenario.grid.model == "detailed":
         network, dynamics = read_dynamics(scenario)
-        return inventory(network) | {"dynamics": dynamics, "notes": [*dict.fromkeys(network.notes + dynamics["notes"])]}
+        found = inventory(network) | {
+            "dynamics": dynamics,
+            "notes": [*dict.fromkeys(network.notes + dynamics["notes"])],
+        }
+        if dynamics["refused"]:  # what the simpler models lack or ignore would only mislead
+            found["missing"] = found["missing"] and "the detailed model refuses this data, as it says below"
+            found["ignored"] = [
+                text for text in found["ignored"] if not text.startswith(("The .dyr model", "All but H"))
+            ]
+        return found
     network = gather_machines(scenario)
     found, ignored = inventory(network), ignored_dynamics(scenario, network)
     if network.devices or scenario.device:

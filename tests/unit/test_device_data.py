@@ -153,3 +153,37 @@ def test_a_generator_that_its_vs_would_overload_starts_at_its_limit():
     plan = plan_of((Path("case.raw").absolute(), dyr))
     assert abs(plan.network.node_voltage_pu[plan.network.node(6)]) == pytest.approx(0.99871, abs=1e-4)
     assert any("would overload a machine" in note for note in plan.notes)
+
+
+def test_the_reactance_that_is_shown_is_the_one_that_is_used():
+    network = plan_of(machine=[{"buses": [1], "rating_mva": 1800.0}]).network
+    assert network.machine_xd_pu[:2] * network.machine_rating_mva[:2] / 100 == pytest.approx([0.3, 0.3])
+
+
+def test_h_s_on_another_rating_than_the_machines_own_gets_a_note():
+    assert any(
+        "So H is 0.4 s on 1000 MVA at bus 30" in note
+        for note in plan_of("case39", machine=[{"buses": [30], "h_s": 4.0}]).notes
+    )
+
+
+def test_a_load_entry_at_a_bus_with_no_load_gets_a_note():
+    notes = plan_of(load=[{"buses": [5, 7], "power_percent": 50.0}]).notes
+    assert "load[0] has no effect at bus 5, where the power flow has no load." in notes
+
+
+def test_a_trip_says_that_the_converters_of_its_bus_stay():
+    raw, dyr = case_files("npcc")
+    others = [
+        record
+        for record in dyr.read_text().split("/")
+        if record.split() and (record.split()[0], record.split()[2]) != ("23", "2")
+    ]
+    Path("case.dyr").write_text("/\n".join([*others, "23 'REGCA1' 2 0 ", ""]))
+    trip = {"kind": "generator_trip", "at_s": 1.0, "bus": 23}
+    case = detailed((raw, Path("case.dyr").absolute()), trip)
+    assert any(
+        "takes only its machines; its converter plants go on" in note for note in make_plan(load_scenario(case)).notes
+    )
+    with pytest.raises(InputError, match="unit 23 '2' is a converter plant"):
+        make_plan(load_scenario(case | {"event": [trip | {"unit": 2}]}))

@@ -231,3 +231,52 @@ def test_a_governor_inside_its_deadband_is_out_of_the_loop():
     )
     assert banded["stable"]
     assert poles_of(banded["modes"])[:3] == pytest.approx(poles_of(without["modes"])[:3])
+
+
+BANDED = """
+from idroop_rt.devices import Governor, clip, maximum, minimum, parameter
+
+class CLIPPED(Governor):
+    DB: float = parameter("pu", "deadband")
+
+    def outside(self, slip):
+        return slip - clip(slip, -self.DB, self.DB)
+
+    def torque(self, blocks, machine):
+        return blocks.lag("valve_pu", machine.electrical_torque.rest - self.outside(machine.slip) / 0.05, 0.49)
+
+class TWOSIDED(CLIPPED):
+    def outside(self, slip):
+        return maximum(slip - self.DB, 0.0) + minimum(slip + self.DB, 0.0)
+"""
+
+
+def with_band(model, width_pu, *events, **tables):
+    Path("banded.py").write_text(BANDED)
+    tables["device"] = [{"buses": "all", "model": model, "params": {"DB": width_pu}}, *tables.get("device", [])]
+    return detailed("kundur", *events, grid={"device_models": [f"banded.py:{model}"]}, **tables)
+
+
+@pytest.mark.parametrize("model", ["CLIPPED", "TWOSIDED"])
+def test_a_deadband_of_no_width_is_no_deadband(model):
+    plain = detailed("kundur", device=[{"buses": "all", "model": "TGOV1", "params": {"T2": 0.0, "T3": 0.0}}])
+    ours, expected = (poles_of(idroop_rt.analyze(case)["ideal"]["modes"]) for case in (with_band(model, 0.0), plain))
+    assert ours == pytest.approx(expected, abs=1e-6)
+
+
+def test_the_variance_has_a_caveat_if_the_noise_reaches_a_deadband_or_a_limit():
+    noise, at_limit = {"power": 0.03}, [{"buses": [2], "model": "TGOV1", "params": {"VMAX": 0.5}}]
+    assert idroop_rt.analyze(detailed("kundur", noise=noise))["caveats"]["variance"] == []
+    for case in (with_band("CLIPPED", 2e-4, noise=noise), detailed("kundur", noise=noise, device=at_limit)):
+        assert "a limit or a deadband acts" in idroop_rt.analyze(case)["caveats"]["variance"][0]
+
+
+def test_governors_inside_their_deadbands_are_not_called_unstable():
+    fixed_field = [
+        {"buses": "all", "model": "EXDC2", "enabled": False},
+        {"buses": "all", "model": "GENCLS", "params": {"H": 6.0}},
+    ]
+    droop = [{"buses": [7, 9], "controller": "virtual_inertia", "params": {"r": 1e12, "mv": 0.1, "filter_s": 1.0}}]
+    verdict = idroop_rt.analyze(with_band("CLIPPED", 2e-4, device=fixed_field, inverter=droop))["throughout"]
+    assert verdict["stable"] is None
+    assert "inside a deadband" in verdict["reason"]

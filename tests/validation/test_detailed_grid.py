@@ -199,3 +199,16 @@ def test_a_converter_plant_is_a_load_of_the_opposite_sign(held, tmp_path):
         replace(network, units=[unit for unit in network.units if not unit.is_converter]).write(file)
     as_load = run_detailed(str(tmp_path / "merged.npz"), step, **mix)
     assert frequencies(with_plant) == pytest.approx(frequencies(as_load), abs=1e-7)
+
+
+def test_the_order_of_a_buss_units_changes_no_frequency(tmp_path):
+    raw, dyr = case_files("npcc")
+    lines = raw.read_text().splitlines()
+    start = next(number for number, line in enumerate(lines) if "begin generator" in line.lower())
+    first = next(number for number in range(start, len(lines)) if lines[number].split(",")[0].strip() == "23")
+    lines[first : first + 2] = lines[first + 1], lines[first]
+    (tmp_path / "swapped.raw").write_text("\n".join(lines))
+    given, swapped = (
+        run_detailed((file, dyr), {**FAULT, "bus": 22}, duration_s=2.0) for file in (raw, tmp_path / "swapped.raw")
+    )
+    assert frequencies(swapped) == pytest.approx(frequencies(given), abs=1e-9)

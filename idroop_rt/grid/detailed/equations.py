@@ -23,6 +23,7 @@ from idroop_rt.network.data import Network
 from idroop_rt.network.dynamics import GeneratingUnit
 
 PlacedPll = tuple[Bus, Pll]
+LEAST_LOAD_PU = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,12 @@ class Equations:
     def __init__(self, data: DetailedData) -> None:
         self.data, self.network = data, data.network
         require_power_flow(self.network, 'grid.model = "detailed"')
+        self.converters_pu = np.zeros(self.network.node_count, dtype=complex)
+        for unit in self.network.units:
+            self.converters_pu[self.network.node(unit.bus)] += (
+                unit.is_converter * complex(unit.p_mw, unit.q_mvar) / BASE_MVA
+            )
+        self.loads_pu: Complexes = self.network.node_load_pu + self.converters_pu
         self._buses: dict[int, BusSignals] = {}
         self.units = [
             Unit(unit, devices, power_pu, self._bus_signals, self.network.f_nominal_hz)

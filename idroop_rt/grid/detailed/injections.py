@@ -7,8 +7,8 @@ import numpy as np
 
 from idroop_rt.common.arrays import Complexes, Floats, Indices
 from idroop_rt.common.buses import Bus
-from idroop_rt.common.units import BASE_MVA
 from idroop_rt.grid.classical import real_form
+from idroop_rt.grid.detailed.equations import LEAST_LOAD_PU
 from idroop_rt.grid.detailed.system import DetailedSystem
 from idroop_rt.models.loads import CURRENT_HELD_ABOVE_PU, POWER_HELD_ABOVE_PU, LoadMix, by_parts
 
@@ -23,12 +23,9 @@ class Injections:
 
     def __init__(self, system: DetailedSystem, ports: Sequence[Bus], disturbed: Sequence[Bus]) -> None:
         equations, network = system.equations, system.network
-        converters_pu, loads = np.zeros(network.node_count, dtype=complex), equations.data.loads
-        for unit in network.units:
-            converters_pu[network.node(unit.bus)] += unit.is_converter * complex(unit.p_mw, unit.q_mvar) / BASE_MVA
-        loads_pu = network.node_load_pu + converters_pu
-        converters_pu *= equations.data.converters_hold_power  # or else they stay in Y
-        loaded = [node for node in loads if abs(loads_pu[node]) > 1e-6]
+        loads, loads_pu = equations.data.loads, equations.loads_pu
+        converters_pu = equations.converters_pu * equations.data.converters_hold_power  # or else they stay in Y
+        loaded = [node for node in loads if abs(loads_pu[node]) > LEAST_LOAD_PU]
         outside = [network.node(bus) for bus in (*ports, *disturbed)]
         every = [*equations.sensed_nodes, *np.flatnonzero(converters_pu).tolist(), *loaded, *outside]
         self.system, self._slots = system, {node: slot for slot, node in enumerate(dict.fromkeys(every))}

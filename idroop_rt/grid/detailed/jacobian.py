@@ -114,6 +114,13 @@ class Jacobian:
         """A, for these states."""
         return self.derivatives_from(self.matrix[:, states].toarray())[states]
 
+    def cell_slopes(self, states: Indices) -> Floats:
+        """Cells × these states: how the whole memory moves with them."""
+        count, slopes = self.state_count, np.zeros((self._first_node + 1, len(states)))
+        slopes[1 + states, np.arange(len(states))] = 1.0
+        slopes[1 + count :] = -self._blocks[1].solve(self.matrix[count:, states].toarray())[: self._first_node - count]
+        return slopes
+
     def coupled_states(self) -> Indices:
         """Those that both follow the network and move a frequency. The others cannot be part of any loop."""
         speeds = np.arange(self.state_count)[self._equations.speeds]

@@ -33,7 +33,7 @@ class Run:
     def cells(self) -> slice:
         return slice(self.first_cell, self.first_cell + self.count)
 
-    def arguments(self, sums: Floats) -> Floats:
+    def arguments(self, sums: np.ndarray) -> np.ndarray:
         return sums[self.first_sum : self.first_sum + self.arity * self.count].reshape(self.arity, self.count)
 
 
@@ -112,6 +112,17 @@ class Program:
                 weights.append(signal.offset)
             starts.append(len(cells))
         return sparse.csr_array((weights, cells, starts), shape=(len(self._sums), self.cell_count))
+
+    def margins(self) -> sparse.csr_array:
+        """Corners × cells: sums that pass through 0 where a limit, a deadband or a choice begins to act."""
+        parts = [self.weights[:0]]
+        for run in self.runs:
+            rows = run.arguments(np.arange(self.weights.shape[0]))
+            if run.operation == Operation.CLIP:
+                parts += [self.weights[rows[0]] - self.weights[rows[side]] for side in (1, 2)]
+            elif run.operation == Operation.SELECT:
+                parts.append(self.weights[rows[0]])
+        return sparse.csr_array(sparse.vstack(parts))
 
     def slopes(self, memory: Floats) -> sparse.csr_array:
         """Cells × cells: how each result changes with the cells that it is made from, at this memory."""

@@ -112,12 +112,15 @@ class DetailedSystem:
         return np.ascontiguousarray((parts / parts.sum(axis=1, keepdims=True)).real[:, equations.rotors])
 
     def machine_omegas(self) -> Floats:
-        """Machine buses × speeds: ω in rad/s of the first unit in service, or else of the bus."""
+        """Machine buses × speeds: ω in rad/s of the units in service, weighted by inertia, or else of the bus."""
         equations, network = self.equations, self.network
-        first = {int(equations.unit_nodes[unit]): unit for unit in np.flatnonzero(self.in_service)[::-1].tolist()}
         nodes = [network.node(bus) for bus in network.machine_buses]
-        weights = np.array([equations.rotors == first.get(node, -1) for node in nodes], dtype=float)
-        tripped = [row for row, node in enumerate(nodes) if node not in first]
+        running = np.equal.outer(nodes, equations.unit_nodes) & self.in_service
+        energies = running * [unit.machine.H * unit.rating_mva for unit in equations.units]
+        is_finite = ~np.delete(running, equations.rotors, axis=1).any(axis=1)
+        totals = energies.sum(axis=1, keepdims=True)
+        weights = (energies / np.where(totals, totals, 1.0))[:, equations.rotors] * is_finite[:, None]
+        tripped = np.flatnonzero(~running.any(axis=1))
         weights[tripped] = self.slip_weights([nodes[row] for row in tripped])
         return self._in_rad_per_s(weights)
 
