@@ -89,7 +89,7 @@ class Equilibrium:
             if np.ptp(np.append(swings_rad, [0.0] * self.system.has_infinite_bus)) > np.pi:
                 raise Collapse("no angles were found at which the machines stay synchronised")
             if abs(stepper.state[self._slip]) > _MAX_SLIP:
-                raise Collapse("the frequency does not settle, since the governors and inverters lack the reserve")
+                raise Collapse("the frequency does not settle near nominal, since the controls lack the reserve")
             if step_s >= _LAST_STEP_S and np.abs(self._rates()).max() < 1e-8:
                 if stepper.low_slots().any():
                     break

@@ -108,14 +108,15 @@ class DetailedModel(GridModel):
 
     def corner_reached(self, covariance: Floats, deviations: float) -> str | None:
         equations, memory = self._system.equations, self.point.stepper.memory
-        margins = equations.program.margins()
+        margins = equations.program.margins(memory)
         slopes = margins @ self._jacobian.cell_slopes(self._states)
         reach = deviations * np.sqrt(np.abs(np.sum(slopes @ covariance * slopes, axis=1)))
         reached = (np.abs(margins @ memory) < reach) & (reach > 1e-8)
         if not reached.any():
             return None
         own = np.abs(slopes[reached] * np.sqrt(np.abs(covariance.diagonal()))).max(axis=0).argmax()
-        return f"a limit or a deadband acts on a signal from {equations.states[self._states[own]].device}"
+        unit = equations.state_units[self._states[own]]
+        return "a limit or a deadband acts" + (f" at unit {equations.units[unit].data.label}" if unit >= 0 else "")
 
     def participants(self, closed_loop: Floats, names: Sequence[str]) -> dict[complex, list[Participant]]:
         """A factor is |left·right| of the eigenvectors at one state. A mode's factors sum to 1."""

@@ -103,6 +103,8 @@ def summary_rows(summary: RunSummary) -> list[tuple[str, str]]:
         rows.append(("Model", f"detailed, stepped by {backend}"))
     rows += [("Warning", text) for text in model_warnings(summary)]
     rows += [(word.capitalize(), reason) for word, reason in flags(summary).items() if word != "SATURATED"]
+    if backend and summary.get("stable") is None:
+        rows.append(("Stability", f"unknown: {summary.get('stable_reason')}"))
     if summary["steps"] > 1:
         rows += _frequency_rows(summary)
     if summary.get("saturated_steps"):

@@ -54,11 +54,12 @@ def detailed_notes(scenario: Scenario, system: DetailedSystem) -> list[str]:
             f"H = 0 makes an infinite bus of unit {some(infinite)}, which holds the frequency while it is in service."
         )
     elif not any("governor" in unit.devices for unit in units):
-        notes.append("No machine has a governor; give them in grid.dyr_file or in [[device]].")
+        notes.append("No machine has a governor that is run; give them in grid.dyr_file or in [[device]].")
     network, loads_pu = system.network, system.equations.loads_pu
     for number, entry in enumerate(scenario.load):
-        named = [] if isinstance(entry.buses, str) else entry.buses
-        if empty := [bus for bus in named if abs(loads_pu[network.node(bus)]) <= LEAST_LOAD_PU]:
+        named = select_buses(entry.buses, network)
+        empty = [bus for bus in named if abs(loads_pu[network.node(bus)]) <= LEAST_LOAD_PU]
+        if empty and (len(empty) == len(named) or not isinstance(entry.buses, str)):
             notes.append(f"load[{number}] has no effect at bus {some(empty)}, where the power flow has no load.")
     if unused := [f"grid.{key}" for key in _SIMPLE_KEYS if getattr(scenario.grid, key) != getattr(GridTable(), key)]:
         notes.append(f"The detailed model takes these from its devices, so they have no effect: {', '.join(unused)}.")

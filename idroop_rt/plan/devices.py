@@ -239,6 +239,8 @@ class _Gathering:
         before_mw_s, total_mva = self._energy_mw_s(keys), sum(self._units[key].rating_mva or 0.0 for key in keys)
         for key in keys:
             machine = cast(Machine, self._devices[key]["machine"])
+            if not before_mw_s:
+                self._notes.append(f"h_s makes a machine of unit {self._units[key].label}, which was an infinite bus.")
             h_s = machine.H * energy_mw_s / before_mw_s if before_mw_s else energy_mw_s / total_mva
             self._devices[key]["machine"] = machine.from_names(machine.values() | {"H": h_s})
 

@@ -5,6 +5,7 @@ from typing import Any, Final
 
 STABILITY_KEYS: Final = ("stable", "stable_reason", "oscillating", "oscillating_reason")
 NO_LOOP = "a playback has no loop"
+_PROTECTION_BAND = 0.06
 Outcome = Mapping[str, Any]
 
 
@@ -22,7 +23,16 @@ def flags(outcome: Outcome) -> dict[str, str]:
 
 def model_warnings(outcome: Outcome) -> list[str]:
     """Where the figures of a run or a study may be far from the real grid's. They go beside every result."""
-    return [outcome[key] for key in ("ignored_dynamics", "low_voltage") if outcome.get(key)]
+    warnings = [outcome[key] for key in ("ignored_dynamics", "low_voltage") if outcome.get(key)]
+    if outcome.get("backend") and outcome.get("nadir_hz") is not None:
+        nominal_hz = outcome["f_nominal_hz"]
+        worst_hz = max(outcome["nadir_hz"], outcome["zenith_hz"], key=lambda f_hz: abs(f_hz - nominal_hz))
+        if abs(worst_hz / nominal_hz - 1) > _PROTECTION_BAND:
+            warnings.append(
+                f"the frequency reached {worst_hz:.4g} Hz. A real grid's protection would have acted long before, "
+                "and the model has none; see the reserve in 'idroop-rt inspect'"
+            )
+    return warnings
 
 
 def is_unstable(outcome: Outcome) -> bool:

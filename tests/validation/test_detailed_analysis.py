@@ -12,7 +12,7 @@ from idroop_rt.analysis.sampled import SampledLoop
 from idroop_rt.analysis.spectrum import Spectrum
 from idroop_rt.models.governors.ggov1 import GGOV1
 from idroop_rt.plan.build import make_plan
-from support import cli
+from support import cli, write_scenario
 from support.detailed import case_files, detailed
 
 # From ANDES 2.0.0's EIG routine on Kundur's files: every eigenvalue with a positive imaginary part.
@@ -266,7 +266,8 @@ def test_a_deadband_of_no_width_is_no_deadband(model):
 
 def test_the_variance_has_a_caveat_if_the_noise_reaches_a_deadband_or_a_limit():
     noise, at_limit = {"power": 0.03}, [{"buses": [2], "model": "TGOV1", "params": {"VMAX": 0.5}}]
-    assert idroop_rt.analyze(detailed("kundur", noise=noise))["caveats"]["variance"] == []
+    for case in (detailed("kundur", noise=noise), with_band("CLIPPED", 0.0, noise=noise)):
+        assert idroop_rt.analyze(case)["caveats"]["variance"] == []
     for case in (with_band("CLIPPED", 2e-4, noise=noise), detailed("kundur", noise=noise, device=at_limit)):
         assert "a limit or a deadband acts" in idroop_rt.analyze(case)["caveats"]["variance"][0]
 
@@ -280,3 +281,17 @@ def test_governors_inside_their_deadbands_are_not_called_unstable():
     verdict = idroop_rt.analyze(with_band("CLIPPED", 2e-4, device=fixed_field, inverter=droop))["throughout"]
     assert verdict["stable"] is None
     assert "inside a deadband" in verdict["reason"]
+
+
+@pytest.mark.process
+def test_a_run_whose_frequency_runs_away_says_so():
+    no_governors = [{"buses": "all", "model": "TGOV1", "enabled": False}]
+    step = {"kind": "impedance_step", "bus": 8, "p_mw": -300.0}
+    case = detailed("kundur", step, duration_s=25.0, grid={"backend": "numpy"}, device=no_governors)
+    case["load"] = [{"power_percent": 50.0}]
+    case["device"] += [
+        {"buses": [1], "model": "TGOV1", "params": {"R": 0.05, "T1": 0.5, "T2": 0, "T3": 0, "VMIN": 0, "VMAX": 0.82}}
+    ]
+    printed = " ".join(cli("run", write_scenario(case), "--in-process", "--no-figure").stdout.split())
+    assert "A real grid's protection would have acted" in printed
+    assert "Stability unknown: from t = 1 s" in printed

@@ -113,12 +113,13 @@ class Program:
             starts.append(len(cells))
         return sparse.csr_array((weights, cells, starts), shape=(len(self._sums), self.cell_count))
 
-    def margins(self) -> sparse.csr_array:
+    def margins(self, memory: Floats) -> sparse.csr_array:
         """Corners × cells: sums that pass through 0 where a limit, a deadband or a choice begins to act."""
         parts = [self.weights[:0]]
         for run in self.runs:
             rows = run.arguments(np.arange(self.weights.shape[0]))
             if run.operation == Operation.CLIP:
+                rows = rows[:, self.weights[rows[1]] @ memory < self.weights[rows[2]] @ memory]  # else it is a constant
                 parts += [self.weights[rows[0]] - self.weights[rows[side]] for side in (1, 2)]
             elif run.operation == Operation.SELECT:
                 parts.append(self.weights[rows[0]])
