@@ -29,13 +29,13 @@ class Agent:
             # The answers go before any crash is reported, so that they still count.
             self.protocol.answer(event, answers)
             for row in unanswered:
-                self._report_crash(event.buses[row])
+                self.report_crash(event.buses[row])
         elif event is not None:
             if self._hosts[event.bus].start(event):
                 self.protocol.ready(event.bus)
-            self._report_crash(event.bus)
+            self.report_crash(event.bus)
 
-    def _report_crash(self, bus: Bus) -> None:
+    def report_crash(self, bus: Bus) -> None:
         if (host := self._hosts.get(bus)) and host.error is not None:
             self.protocol.crash(bus, *describe_failure(host.error))
 

@@ -1,5 +1,6 @@
 """Connecting controllers to a server, and staying with it until the end."""
 
+import os
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -47,12 +48,20 @@ def run_session(
     on_welcome: Callable[[], None] = lambda: None,
     *,
     first: bool = True,
+    memory: int | None = None,
 ) -> dict[Bus, Ending]:
     """Serve the buses over one connection, and say how each ended. ``wait_s`` of 0 waits for ever.
 
-    ``first`` says that no controller has run in this process yet.
+    ``first`` says that no controller has run in this process yet. With the file descriptor ``memory``, the
+    measurements come through shared memory.
     """
     with ExitStack() as lifetime:
+        if memory is not None:  # before any controller runs, so that no process that it starts gets the descriptor
+            from idroop_rt.agent.shared_memory import serve_channel
+            from idroop_rt.transport.shared_memory.channel import Channel
+
+            channel = Channel(memory)
+            os.close(memory)
         hosts = [_host_for(one, lifetime, alone=len(specs) == 1, first=first) for one in specs]
         connection = lifetime.enter_context(connect(target))
         agent = Agent(connection.send)
@@ -68,6 +77,8 @@ def run_session(
                     raise NoServer(f"no server answered at {target.url} in time; check the address, or wait longer")
             if protocol.running:
                 on_welcome()
+            if memory is not None:
+                serve_channel(channel, agent, connection, [spec.bus for spec in specs], hosts)
             while protocol.running:
                 if (frame := connection.receive()) is not None:
                     agent.receive(frame)

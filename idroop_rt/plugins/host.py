@@ -2,7 +2,7 @@
 
 import traceback
 from collections.abc import Callable, Iterable, Sequence
-from math import prod
+from math import nan, prod
 from typing import Any
 
 from idroop_rt.common.quantities import Answers, Command, Measurement
@@ -52,6 +52,20 @@ class ControllerHost:
         answers: Answers = Command([None] * count)
         self.update_all([self] * count, range(count), measurement, answers)
         return answers
+
+    def answer(self, t_s: float, f_hz: float) -> float:
+        """What ``update_all`` does for one row, with no lists. NaN stands for no answer."""
+        if (controller := self._running) is None:
+            return nan
+        try:
+            if self._take_over_mw is not None:
+                controller.take_over(f_hz, self._take_over_mw)
+                self._take_over_mw = None
+            p_mw = controller.update(t_s, f_hz)
+            return p_mw if type(p_mw) is float and _MIN_SETPOINT_MW < p_mw < MAX_SETPOINT_MW else as_setpoint(p_mw)
+        except (Exception, SystemExit) as error:
+            self.error, self._running = error, None
+            return nan
 
     @staticmethod
     def update_all(

@@ -31,6 +31,8 @@ class ServerProtocol:
         """Message types from peers that are not agents."""
         self.on_gone: Callable[[bytes], None] = lambda address: None
         """Called for every closed connection, so that the handlers can forget it."""
+        self.on_goodbye: Callable[[AgentRegistration], None] = lambda registration: None
+        """Called after an agent has been sent ``bye``."""
         self._send = send
         self._encode = messages.encoder()
         self._registrations: dict[Bus, list[AgentRegistration]] = {}
@@ -49,11 +51,13 @@ class ServerProtocol:
         if registration.peer:
             self._flush_peer(registration.peer, now_s)
             self.tell(registration.peer.address, {"type": "bye", "reason": reason, "bus": registration.bus})
+            self.on_goodbye(registration)
 
     def evict(self, registration: AgentRegistration, reason: str) -> None:
         """Free a registration whose agent may still be there, and tell it that it may come back."""
         if peer := registration.peer:
             self.tell(peer.address, {"type": "bye", "reason": reason, "bus": registration.bus, "retry": True})
+            self.on_goodbye(registration)
         self.free(registration, reason)
 
     def free(self, registration: AgentRegistration, reason: str, traceback: str = "") -> None:
@@ -214,21 +218,27 @@ class ServerProtocol:
             raise ProtocolError("malformed", f"'step' must be an integer, not {brief(step)}")
         if (type(p_mw) is not float and type(p_mw) is not int) or not -MAX_SETPOINT_MW < p_mw < MAX_SETPOINT_MW:
             raise ProtocolError("bad_setpoint", f"'p_mw' must be a finite number of MW, not {brief(p_mw)}")
-        entry = registration.pending.pop(step, None)
-        if entry is None:
+        if not self.take_answer(registration, step, float(p_mw), now_s):
             raise ProtocolError("unexpected_step", f"step {step} was already answered, or was never sent")
+
+    def take_answer(self, registration: AgentRegistration, step: int, p_mw: float, now_s: float) -> bool:
+        """A usable setpoint, however it came. False if it was not owed."""
+        pending = registration.pending
+        if (entry := pending.pop(step, None)) is None:
+            return False
         batch, position, sent_s = entry
         batch.missing -= 1
         if batch.closed:
             registration.stats.late += 1
         else:
-            batch.p_mw[position] = float(p_mw)
+            batch.p_mw[position] = p_mw
         registration.stats.round_trips.add(now_s - sent_s)
-        registration.waiting_since_s = now_s if registration.pending else None
+        registration.waiting_since_s = now_s if pending else None
         registration.last_refusal = ""
         if registration.silent:
             registration.silent = False
             self.changes.append(RegistrationChange("recovered", registration))
+        return True
 
     def _hello(self, address: bytes, message: Unchecked, rights: Rights, now_s: float) -> None:
         messages.check_version(message)

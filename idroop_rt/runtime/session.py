@@ -140,6 +140,8 @@ class Session:
             self._parts.callback(agents.close)
         else:
             refuse_unimportable_classes(plan)
+            if self._policy.shared_memory and options.access.scheduler:
+                plan.notes.append('agents on a cluster use ZeroMQ, although agents.transport is "shared_memory"')
             self.server = Server(options.access, self._policy, self._check_stop, self._parts)
             agents = self.server.agents
         fleet = Fleet(plan, self.plant, agents, self._policy, self.log, all_external=not options.launch)

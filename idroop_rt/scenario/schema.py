@@ -132,6 +132,8 @@ class AgentsTable(Table):
     """The simulated time before a restart. It doubles with each failure in a row."""
     per_process: Annotated[int, Field(ge=1, le=500)] = 1
     """How many launched controllers share one process. See performance.md#going-faster."""
+    transport: Literal["zeromq", "shared_memory"] = "zeromq"
+    """How measurements and setpoints reach the agents that the run launches. See performance.md#shared-memory."""
     placement: Literal["auto", "one_core", "free"] = "auto"
     """Which cores the run uses. See performance.md#going-faster."""
 

@@ -17,6 +17,7 @@ from typing import Protocol
 
 from idroop_rt.common.buses import Bus
 from idroop_rt.protocol.agent import ControllerSpec
+from idroop_rt.runtime.agents.forking import CAN_FORK, STATUS_UNKNOWN, ForkedChild, Forker
 from idroop_rt.transport.interface import Target
 
 GRACE_S = 1.0
@@ -31,7 +32,7 @@ class AgentProcess:
     """Stands for one launched process. A launcher creates it from the controllers that the process runs."""
 
     specs: Sequence[ControllerSpec]
-    popen: "subprocess.Popen[bytes] | None" = None
+    popen: "subprocess.Popen[bytes] | ForkedChild | None" = None
     terminate_at_s: float | None = None
     kill_at_s: float | None = None
 
@@ -68,12 +69,14 @@ class LocalLauncher:
         self._running: list[AgentProcess] = []
         self._tasks: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._closing = False
+        self._forker = Forker() if CAN_FORK else None
         self._thread = threading.Thread(target=self._work, name="launcher", daemon=True)
         self._thread.start()
 
-    def launch(self, specs: Sequence[ControllerSpec]) -> AgentProcess:
+    def launch(self, specs: Sequence[ControllerSpec], memory: int | None = None) -> AgentProcess:
+        """``memory`` is the file descriptor of the process's shared memory, which this then closes."""
         process = AgentProcess(specs)
-        self._tasks.put(lambda: self._spawn(process))
+        self._tasks.put(lambda: self._spawn(process, memory))
         return process
 
     def stop(self, process: AgentProcess, grace_s: float) -> None:
@@ -97,35 +100,34 @@ class LocalLauncher:
         self._thread.join(GRACE_S + _TERM_TO_KILL_S + 5.0)
 
     def _work(self) -> None:
-        while not self._closing or self._running:
+        while not self._closing or self._running or not self._tasks.empty():
             with suppress(queue.Empty):
                 self._tasks.get(timeout=_CLOSING_POLL_S if self._closing else _POLL_S)()
             if self._tasks.empty():
+                if self._forker:
+                    self._forker.check_children()
                 for process in list(self._running):
                     self._check_process(process)
+        if self._forker:
+            self._forker.close()
 
-    def _spawn(self, process: AgentProcess) -> None:
-        if self._closing:
-            return
-        config = {
-            "target": asdict(self._target_for([spec.bus for spec in process.specs])),
-            "specs": [asdict(spec) for spec in process.specs],
-            "sys_path": [str(Path(folder).absolute()) for folder in sys.path],
-        }
-        # The bus on the command line is only for whoever reads the process list.
-        command = [sys.executable, "-P", "-u", "-m", "idroop_rt.agent", f"bus={process.specs[0].bus}"]
+    def _spawn(self, process: AgentProcess, memory: int | None) -> None:
+        sys_path = [str(Path(folder).absolute()) for folder in sys.path]
         try:
-            # Its own process group keeps Ctrl-C away, so that the server can end it in order.
-            process.popen = subprocess.Popen(
-                command,
-                stdin=subprocess.PIPE,
-                stdout=_STANDARD_ERROR,
-                process_group=0 if os.name == "posix" else None,
-                creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
-            )
+            if self._closing:
+                return
+            config = {
+                "target": asdict(self._target_for([spec.bus for spec in process.specs])),
+                "specs": [asdict(spec) for spec in process.specs],
+                "sys_path": sys_path,
+            }
+            process.popen = self._forker.fork(process.specs, sys_path, memory) if self._forker else _start(process)
         except (OSError, ValueError) as error:
             self.exits.append((process, f"its process could not be started: {error}"))
             return
+        finally:
+            if memory is not None:
+                os.close(memory)
         self._running.append(process)
         assert process.popen.stdin is not None
         with suppress(OSError):  # it died at once, which _check_process reports
@@ -150,9 +152,24 @@ class LocalLauncher:
             self.stop(process, GRACE_S)
 
 
+def _start(process: AgentProcess) -> "subprocess.Popen[bytes]":
+    # The bus on the command line is only for whoever reads the process list.
+    command = [sys.executable, "-P", "-u", "-m", "idroop_rt.agent", f"bus={process.specs[0].bus}"]
+    # Its own process group keeps Ctrl-C away, so that the server can end it in order.
+    return subprocess.Popen(
+        command,
+        stdin=subprocess.PIPE,
+        stdout=_STANDARD_ERROR,
+        process_group=0 if os.name == "posix" else None,
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+    )
+
+
 def reap(process: AgentProcess) -> int | None:
     """Its exit status, if it has ended. Whatever its controller started is ended with it."""
     assert process.popen is not None
+    if isinstance(process.popen, ForkedChild):
+        return process.popen.returncode
     if hasattr(os, "waitid"):
         with suppress(ChildProcessError):
             # Not reaped yet, so that the id of its group cannot have gone to another process.
@@ -189,6 +206,8 @@ def signal_group(process: AgentProcess, name: str) -> None:
 
 
 def describe_exit(status: int) -> str:
+    if status == STATUS_UNKNOWN:
+        return "its process ended"
     if status < 0:
         return f"its process was ended by signal {-status} ({signal.strsignal(-status)})"
     return f"its process exited with status {status}"

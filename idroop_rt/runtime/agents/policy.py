@@ -20,6 +20,7 @@ class Policy:
     join_timeout_s: float
     per_process: int
     placement: str
+    shared_memory: bool
     unshared_buses: frozenset[Bus]
     """Buses whose agent an event will kill or freeze. Each needs a process of its own."""
 
@@ -37,6 +38,7 @@ class Policy:
             join_timeout_s=agents.join_timeout_s,
             per_process=agents.per_process,
             placement="free" if long_tick and agents.placement == "auto" else agents.placement,
+            shared_memory=agents.transport == "shared_memory",
             unshared_buses=frozenset(
                 event.bus for event in scenario.event if isinstance(event, KillAgent | FreezeAgent)
             ),

@@ -1,4 +1,4 @@
-"""Controllers in other processes, reached through the server's socket."""
+"""Controllers in other processes, reached through the server's socket or through shared memory."""
 
 import secrets
 from collections import deque
@@ -14,8 +14,9 @@ from idroop_rt.protocol.registrations import AgentRegistration, MeasurementBatch
 from idroop_rt.protocol.server import ServerProtocol
 from idroop_rt.runtime.agents.deployment import Deployment
 from idroop_rt.runtime.agents.interface import AgentStatusChange
-from idroop_rt.runtime.agents.launcher import GRACE_S, AgentProcess, Launcher
+from idroop_rt.runtime.agents.launcher import GRACE_S, AgentProcess, Launcher, LocalLauncher
 from idroop_rt.runtime.agents.policy import Policy
+from idroop_rt.runtime.agents.shared_memory import SharedMemory
 from idroop_rt.transport.interface import MAX_WAIT_S, ServerTransport
 
 _CHECK_EVERY_S = 0.05
@@ -48,6 +49,9 @@ class RemoteAgents:
         self._exited: list[tuple[float, AgentProcess, str]] = []
         self._checked_s = self._listening_since_s = self._last_arrival_s = perf_counter()
         transport.on_closed = self._on_closed
+        self._shared: SharedMemory | None = None
+        if policy.shared_memory and isinstance(launcher, LocalLauncher):
+            self._shared = SharedMemory(self.protocol, policy.lockstep)
 
     def prepare(self, deployments: Sequence[Deployment]) -> None:
         for deployment in deployments:
@@ -60,7 +64,18 @@ class RemoteAgents:
         sharing = [deployment for deployment in launched if deployment.site.bus not in apart]
         groups = [sharing[start : start + size] for start in range(0, len(sharing), size)]
         for group in groups + [[deployment] for deployment in launched if deployment.site.bus in apart]:
-            self._processes |= dict.fromkeys(group, self._launcher.launch(list(map(self._spec, group))))
+            self._processes |= dict.fromkeys(group, self._launch(group))
+
+    def _launch(self, group: Sequence[Deployment]) -> AgentProcess:
+        specs = list(map(self._spec, group))
+        if not (self._shared and isinstance(self._launcher, LocalLauncher)):
+            return self._launcher.launch(specs)
+        try:
+            return self._launcher.launch(specs, self._shared.open([self._registrations[one] for one in group]))
+        except OSError as error:
+            process = AgentProcess(specs)
+            self._launcher.exits.append((process, f"its shared memory could not be made: {error}"))
+            return process
 
     def _spec(self, deployment: Deployment) -> ControllerSpec:
         target = controller_target(deployment.law.controller or "")
@@ -106,9 +121,19 @@ class RemoteAgents:
         return deployment in self._registrations and self._registrations[deployment].ready
 
     def assign(self, deployment: Deployment, applied_p_mw: float | None) -> None:
-        registration = self._assigned[deployment.inverter_index] = self._registrations[deployment]
+        registration = self._registrations[deployment]
+        self._route(deployment.inverter_index, registration)
         registration.applied_p_mw, registration.due = applied_p_mw, True
         deployment.stats.pid, deployment.stats.name = registration.pid, registration.name
+
+    def _route(self, index: int, registration: AgentRegistration | None) -> None:
+        """Who gets an inverter's measurements."""
+        if registration:
+            self._assigned[index] = registration
+        else:
+            del self._assigned[index]
+        if self._shared:
+            self._shared.assign(index, registration)
 
     def release(self, deployment: Deployment, reason: str) -> None:
         registration = self._registrations.pop(deployment, None)
@@ -118,8 +143,10 @@ class RemoteAgents:
         self._expected_since_s.pop(deployment, None)
         self._arrived.discard(deployment)
         if self._assigned.get(deployment.inverter_index) is registration:
-            del self._assigned[deployment.inverter_index]
+            self._route(deployment.inverter_index, None)
         self.protocol.close_registration(registration, reason, perf_counter())
+        if self._shared:
+            self._shared.forget(registration)
         self._stop_process(deployment, GRACE_S if registration.peer and not registration.silent else 0.0)
 
     def kill(self, deployment: Deployment, reason: str) -> None:
@@ -135,9 +162,14 @@ class RemoteAgents:
 
     def ask(self, batch: MeasurementBatch, measurement: Measurement) -> list[int]:
         ask, assigned, now_s = self.protocol.ask, self._assigned, perf_counter()
+        sent: list[int] = []
+        if shared := self._shared:
+            sent = shared.ask(batch, measurement, now_s)
+            if len(shared.assigned) == len(assigned):
+                return sent
+            assigned = {index: one for index, one in assigned.items() if index not in shared.assigned}
         # A link's delay is lookahead: lockstep can send all the steps that it covers in one message.
         hold = batch.ahead and self._policy.lockstep
-        sent = []
         for position, index in enumerate(batch.indices):
             if index in assigned and ask(assigned[index], batch, position, measurement, now_s, hold):
                 sent.append(index)
@@ -147,20 +179,26 @@ class RemoteAgents:
         now_s = perf_counter()
         if deadline_s is not None:
             self.protocol.flush(now_s)
-        receive, handle = self._transport.receive, self.protocol.receive
+        receive, handle, shared = self._transport.receive, self.protocol.receive, self._shared
         for batch in batches:
             if batch.missing:
                 self.protocol.flush(now_s)
             while batch.missing:
-                if deadline_s is not None and now_s >= deadline_s:
+                wait_s = MAX_WAIT_S if deadline_s is None else min(deadline_s - now_s, MAX_WAIT_S)
+                if shared and shared.collect(batch, now_s, now_s + wait_s) and (wait_s > 0 or not batch.missing):
+                    received = None
+                elif wait_s <= 0:
                     self._read_queued(len(self._assigned))
                     break
-                received = receive(MAX_WAIT_S if deadline_s is None else deadline_s - now_s)
+                else:
+                    received = receive(wait_s)
                 now_s = perf_counter()
                 if received is not None:
                     handle(received[0], received[1], received[2], now_s)
                 if now_s - self._checked_s >= _CHECK_EVERY_S:
                     self._check_agents(now_s)
+            if shared:
+                shared.give_up(batch)
         for batch in batches:
             batch.closed = True
         if now_s - self._checked_s >= _CHECK_EVERY_S:
@@ -201,6 +239,8 @@ class RemoteAgents:
         self._checked_s = now_s
         self._transport.check_connections()
         self._read_queued(len(self._assigned))
+        if self._shared:
+            self._shared.read_all()
         self._handle_exits(now_s)
         self._slow = self.protocol.overdue(now_s - _SLOW_ANSWER_S) if self._policy.lockstep else []
         timeout_s = self._policy.timeout_s
@@ -245,7 +285,7 @@ class RemoteAgents:
             if change.kind == "lost":
                 self._stop_process(deployment, GRACE_S)
                 if self._assigned.get(deployment.inverter_index) is change.registration:
-                    del self._assigned[deployment.inverter_index]
+                    self._route(deployment.inverter_index, None)
             was_expected = self._expected_since_s.pop(deployment, None) is not None
             # Only a first arrival gives the others more time, or one that comes and goes would do so for ever.
             if was_expected and change.kind == "joined" and deployment not in self._arrived:
