@@ -14,9 +14,9 @@ WORKS = {
     for work in (
         works.lockstep,
         works.lookahead,
-        works.realtime_10ms,
-        works.realtime_2ms,
         works.realtime_1ms,
+        works.realtime_500us,
+        works.realtime_zeromq,
         works.dashboard,
         works.pegase,
         works.ac_trip,
@@ -45,4 +45,4 @@ print(f"{os.cpu_count()} cores, {platform.platform()}, Python {platform.python_v
 print(f"median (lowest to highest) of {arguments.rounds} interleaved rounds")
 for name in arguments.works or WORKS:
     for what, figure in WORKS[name](arguments.rounds):
-        print(f"{name:<15}{what:<58}{figure}", flush=True)
+        print(f"{name:<17}{what:<62}{figure}", flush=True)

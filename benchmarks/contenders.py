@@ -11,6 +11,7 @@ from math import tau
 from pathlib import Path
 
 import numpy as np
+import tomli_w
 
 from idroop_rt import load_scenario
 from idroop_rt.grid.exact_step import discretize
@@ -48,6 +49,14 @@ def output_of(command, **environment):
 def ours(scenario, *flags):
     with run_command(scenario, *flags) as (command, _):
         return json.loads(output_of(command))
+
+
+def earlier_version(checkout, scenario, *flags):
+    """The scenario is written without its defaults, which that version may not know."""
+    folders = os.pathsep.join(str(Path(checkout, part)) for part in ("", "controllers", "adapters", "scenarios"))
+    with run_command(scenario, *flags) as (command, out):
+        (out.parent / "case.toml").write_text(tomli_w.dumps(scenario))
+        return json.loads(output_of(command, PYTHONPATH=folders, PYTHONSAFEPATH="1"))
 
 
 def ours_in_a_browser(scenario):

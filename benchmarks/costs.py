@@ -15,6 +15,17 @@ from benchmarks.contenders import COMMAND, output_of, paper_case, run_command
 from benchmarks.rounds import interleave, ratios, spread
 from idroop_rt import analyze
 
+_FIRST_STEP = """
+import json, sys, time
+from idroop_rt import Simulation
+from idroop_rt.runtime.session import Session
+times, start = {}, Session.start
+Session.start = lambda session: (times.update(launched=time.time()), start(session))
+with Simulation(json.loads(sys.argv[1])) as simulation:
+    simulation.step()
+    print(json.dumps(times | {"done": time.time()}))
+"""
+
 
 def agent_memory(rounds):
     """Resident memory in mid-run, shared libraries included."""
@@ -30,7 +41,7 @@ def agent_memory(rounds):
         with subprocess.Popen([*COMMAND, "agent", *flags], stderr=subprocess.DEVNULL) as by_hand:
             while "power_step" not in (out / "events.jsonl").read_text() and server.poll() is None:
                 time.sleep(0.05)
-            launched_bytes = max(child.memory_info().rss for child in psutil.Process(server.pid).children())
+            launched_bytes = max(child.memory_info().rss for child in psutil.Process(server.pid).children(True))
             yield "a launched agent, MB", f"{launched_bytes / 1e6:.1f}"
             yield "idroop-rt agent, MB", f"{psutil.Process(by_hand.pid).memory_info().rss / 1e6:.1f}"
 
@@ -46,25 +57,25 @@ def analysis(rounds):
 
 
 def launch(rounds):
-    """From the command's start until the first step is on disk, with the network already cached."""
+    """Until the first step is done: from the command's start, and from the launch of the first agent."""
 
-    def to_first_step_s():
-        with run_command(paper_case(10, 100)) as (command, out):
-            started_s = time.perf_counter()
-            with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server:
-                log = out / "events.jsonl"
-                while not (log.exists() and "power_step" in log.read_text()) and server.poll() is None:
-                    time.sleep(0.005)
-                return time.perf_counter() - started_s
+    def measure(buses):
+        case = paper_case(10, 100) | {"inverter": [{"buses": buses, "controller": "idroop"}]}
+        before_s, started_s = _children_processor_s(), time.time()
+        times = json.loads(output_of([sys.executable, "-c", _FIRST_STEP, json.dumps(case)]))
+        return times["done"] - started_s, times["done"] - times["launched"], _children_processor_s() - before_s
 
-    def import_s():
-        return timeit.timeit(partial(output_of, [sys.executable, "-c", "import os, pandapower; os._exit(0)"]), number=1)
+    measure([30])  # fills the network's cache
+    fleets = {"1": [30], "10": "generators", "39": "all"}
+    results = interleave({count: partial(measure, buses) for count, buses in fleets.items()}, rounds)
+    for place, what in enumerate(("from the start, s", "from the launch, s", "processor s")):
+        each = {count: [run[place] for run in runs] for count, runs in results.items()}
+        yield from ((f"{count} agents, {what}", spread(values)) for count, values in each.items())
+        yield f"39 agents / 1, {what.removesuffix(', s')}", spread(ratios(each["39"], each["1"]))
 
-    to_first_step_s()
-    results = interleave({"ours": to_first_step_s, "import pandapower": import_s}, rounds)
-    for name, times_s in results.items():
-        yield f"{name}, s", spread(times_s)
-    yield "ours / import pandapower", spread(ratios(*results.values()))
+
+def _children_processor_s():
+    return os.times().children_user + os.times().children_system
 
 
 def scaling(rounds):

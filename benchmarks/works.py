@@ -1,11 +1,20 @@
 """The step rate and the deadlines, beside the peers. Each work yields rows of (what, figure)."""
 
 import json
+import os
 import sys
 from functools import partial
 
-from benchmarks.contenders import ours, ours_in_a_browser, output_of, paper_case, peer
+from benchmarks.contenders import earlier_version, ours, ours_in_a_browser, output_of, paper_case, peer
 from benchmarks.rounds import interleave, missed_percent, rates, ratios, require_same_values, spread
+
+_LOCKSTEP_PAIRS = (
+    ("shared memory", ("ZeroMQ",)),
+    ("shared memory", ("HELICS", "mosaik")),
+    ("shared memory", ("bare semaphores",)),
+    ("ZeroMQ", ("HELICS", "mosaik")),
+    ("ZeroMQ", ("bare pyzmq",)),
+)
 
 
 def compare_rates(label, results, within_hz=1e-9):
@@ -19,18 +28,38 @@ def compare_rates(label, results, within_hz=1e-9):
         yield f"{label}, {first} / {name}", spread(ratios(rates(results[first]), rates(results[name])))
 
 
+def _on_shared_memory(case):
+    return case | {"agents": {"transport": "shared_memory"}}
+
+
 def lockstep(rounds):
+    """Shared memory runs ten times the steps, so that its time is long enough to measure."""
     for agents, steps in ((10, 1000), (39, 250)):
-        case = paper_case(agents, steps)
-        contenders = {
-            "ours": partial(ours, case),
-            "bare": partial(peer, "bare", case),
-            "bare on one core": partial(peer, "bare", case, pin=True),
+        case, longer = paper_case(agents, steps), paper_case(agents, 10 * steps)
+        on_sockets = {
+            "ZeroMQ": partial(ours, case),
+            "bare pyzmq": partial(peer, "bare", case),
+            "bare pyzmq on one core": partial(peer, "bare", case, pin=True),
             "HELICS": partial(peer, "helics_loop", case, pin=True, timing="global"),
             "HELICS over ipc": partial(peer, "helics_loop", case, pin=True, timing="global", core="ipc"),
             "mosaik": partial(peer, "mosaik_loop", case),
         }
-        yield from compare_rates(f"{agents} agents", interleave(contenders, rounds))
+        on_memory = {
+            "shared memory": partial(ours, _on_shared_memory(longer)),
+            "bare semaphores": partial(peer, "bare_semaphores", longer),
+            "bare semaphores on one core": partial(peer, "bare_semaphores", longer, pin=True),
+        }
+        results = interleave(on_memory | on_sockets, rounds)
+        for group in (on_sockets, on_memory):
+            require_same_values({name: results[name] for name in group}, 1e-9)
+        each = {name: rates(runs) for name, runs in results.items()}
+        yield from ((f"{agents} agents, {name}, steps/s", spread(values, 0)) for name, values in each.items())
+        for our_name, others in _LOCKSTEP_PAIRS:
+            best = [
+                max(in_round)
+                for in_round in zip(*(each[name] for name in each if name.startswith(others)), strict=True)
+            ]
+            yield f"{agents} agents, {our_name} / best {', '.join(others)}", spread(ratios(each[our_name], best))
 
 
 def lookahead(rounds):
@@ -40,29 +69,31 @@ def lookahead(rounds):
     yield from compare_rates("1 ms step", results, within_hz=None)
 
 
-def _realtime(step_s, duration_s, rounds):
+def _realtime(step_s, duration_s, rounds, *, zeromq=False):
     case = paper_case(10, round(duration_s / step_s), step_s, "realtime")
-    contenders = {
-        "ours": partial(ours, case),
-        "bare": partial(peer, "bare", case),
-        "bare on one core": partial(peer, "bare", case, pin=True),
-    }
+    if zeromq:
+        contenders = {"ZeroMQ": partial(ours, case), "bare pyzmq": partial(peer, "bare", case)}
+    else:
+        bare = partial(peer, "bare_semaphores", case, pin=True)
+        contenders = {"shared memory": partial(ours, _on_shared_memory(case)), "bare semaphores on one core": bare}
     results = interleave(contenders, rounds)
     require_same_values(results, 1e-3)
     for name, runs in results.items():
-        yield f"{step_s * 1000:g} ms for {duration_s:g} s, {name}, % missed", spread(missed_percent(runs))
-
-
-def realtime_10ms(rounds):
-    return _realtime(0.01, 10, rounds)
-
-
-def realtime_2ms(rounds):
-    return _realtime(0.002, 60, rounds)
+        each = ", ".join(f"{percent:.2f}" for percent in missed_percent(runs))
+        yield f"{step_s * 1000:g} ms for {duration_s:g} s, {name}, % missed", each
 
 
 def realtime_1ms(rounds):
     return _realtime(0.001, 60, rounds)
+
+
+def realtime_500us(rounds):
+    return _realtime(0.0005, 20, rounds)
+
+
+def realtime_zeromq(rounds):
+    for step_s in (0.002, 0.005, 0.01):
+        yield from _realtime(step_s, 10, rounds, zeromq=True)
 
 
 def dashboard(rounds):
@@ -105,5 +136,9 @@ def ac_trip(rounds):
 
 
 def in_process(rounds):
-    runs = interleave({"ours": partial(ours, paper_case(10, 100_000), "--in-process")}, rounds)["ours"]
-    yield "10 controllers, steps/s", spread(rates(runs), 0)
+    """With IDROOP_RT_BASELINE naming a checkout of another commit, that one runs too."""
+    case = paper_case(10, 100_000)
+    contenders = {"ours": partial(ours, case, "--in-process")}
+    if baseline := os.environ.get("IDROOP_RT_BASELINE"):
+        contenders["baseline"] = partial(earlier_version, baseline, case, "--in-process")
+    yield from compare_rates("10 controllers", interleave(contenders, rounds))

@@ -1,7 +1,7 @@
 """``doctor``."""
 
 import os
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -13,7 +13,6 @@ from idroop_rt.errors import InputError
 
 _USUAL_AGENTS = 10
 _MAX_PROCESSES = 200
-_WORTH_PACKING = 20
 
 
 def doctor(
@@ -25,8 +24,8 @@ def doctor(
     set_: Set = None,
     json: Json = False,
 ) -> None:
-    """Measure this machine, and name the smallest step that it holds in real time."""
-    from idroop_rt.studies.doctor import MAX_MISSED_PERCENT, STEPS_S, find_smallest_step, plain_fleet
+    """Measure this machine on both transports, and recommend one, with a step that it holds in real time."""
+    from idroop_rt.studies.doctor import measure_transports, plain_fleet
 
     if scenario and agents:
         raise InputError("give a scenario or --agents, not both")
@@ -39,21 +38,31 @@ def doctor(
             raise InputError(f"that is over {_MAX_PROCESSES} processes; pack them with --set agents.per_process=100")
         if any(entry.external for entry in case.inverter):
             raise InputError(f"{case.source}: doctor launches every agent itself, so none may be external")
-        found = find_smallest_step(case, trial_s, say)
-    step_s = found["smallest_step_s"]
+        found = measure_transports(case, trial_s, say)
     if json:
         print_json(found)
     else:
-        print_table(found["trials"], ["step_s", "steps", "missed_percent", "tick_lateness_p99_ms", "round_trip_p99_ms"])
-        held = f"run.step_s = {step_s:g}" if step_s else f"none up to {STEPS_S[-1]:g} s"
-        rows = [
-            ("Machine", f"{os.cpu_count()} cores"),
-            ("Lockstep", f"{found['lockstep_steps_per_s']:,.0f} steps/s with {found['agents']} agents"),
-            ("Smallest step", f"{held}, with under {MAX_MISSED_PERCENT:g} % of steps missed"),
-        ]
-        if found["agents"] >= _WORTH_PACKING and case.agents.per_process == 1:
-            rows.append(("To go smaller", "pack several controllers into each process, with agents.per_process"))
-        print()
-        print_rows(rows)
-    if step_s is None:
+        _print_findings(found, case.agents.per_process)
+    if found["recommended"]["run.step_s"] is None:
         raise typer.Exit(EXIT_FAILED)
+
+
+def _print_findings(found: dict[str, Any], per_process: int) -> None:
+    from idroop_rt.runtime.advice import MAX_MISSED_PERCENT, WORTH_PACKING
+
+    transports, (best, step_s) = found["transports"], found["recommended"].values()
+    trials = [{"transport": name, **trial} for name, one in transports.items() for trial in one["trials"]]
+    print_table(trials, ["transport", "step_s", "steps", "missed_percent", "tick_lateness_p99_ms", "round_trip_p99_ms"])
+    rows = [("Machine", f"{os.cpu_count()} cores, with {found['agents']} agents")]
+    for name, one in transports.items():
+        held = f"{one['smallest_step_s']:g} s" if one["smallest_step_s"] else "none"
+        rate = f"{one['lockstep_steps_per_s']:,.0f} steps/s in lockstep"
+        rows.append((name, f"{rate}; smallest step with under {MAX_MISSED_PERCENT:g} % missed: {held}"))
+    if reason := found["shared_memory_unavailable"]:
+        rows.append(("shared_memory", f"cannot be used here: {reason}"))
+    timing = f"run.step_s = {step_s:g} or longer, which leaves a margin" if step_s else 'run.clock = "lockstep"'
+    rows.append(("Recommended", f'agents.transport = "{best}" and {timing}'))
+    if found["agents"] >= WORTH_PACKING and per_process == 1:
+        rows.append(("To go smaller", "pack several controllers into each process, with agents.per_process"))
+    print()
+    print_rows(rows)

@@ -112,6 +112,8 @@ def summary_rows(summary: RunSummary) -> list[tuple[str, str]]:
     worst = max(summary["agents"], key=lambda agent: agent["missed"], default=None)
     worst_text = f", most at bus {worst['bus']} ({worst['missed']})" if worst and worst["missed"] else ""
     rows.append(("Missed deadlines", f"{summary['missed_steps']} steps{worst_text}"))
+    if advice := summary.get("advice"):
+        rows.append(("Advice", advice))
     for label, key in (("Tick lateness", "tick_lateness"), ("Round trip", "round_trip")):
         times_ms = {at: summary.get(f"{key}_{at}_ms") for at in ("p50", "p99", "max")}
         if times_ms["max"] is not None:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from math import tau
 
 import numpy as np
+from numpy import add
 
 from idroop_rt.common.arrays import Floats
 from idroop_rt.common.buses import Bus
@@ -57,10 +58,11 @@ class Grid(ABC):
         weights[system.machines] = np.eye(len(system.machines))
         self._to_hz = np.ascontiguousarray(weights) / tau
         self._nominal_hz = np.full(len(weights), system.network.f_nominal_hz)
+        self._f_hz = np.zeros(len(weights))
 
     def frequencies_hz(self) -> list[float]:
         """At the machines, then at the ports. A tripped machine gives the frequency of its bus."""
-        f_hz: list[float] = (self._to_hz.dot(self._omega) + self._nominal_hz).tolist()
+        f_hz: list[float] = add(self._to_hz.dot(self._omega, self._f_hz), self._nominal_hz, self._f_hz).tolist()
         return f_hz
 
     def bus_frequencies_hz(self, buses: Sequence[Bus]) -> Floats:

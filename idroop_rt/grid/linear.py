@@ -2,8 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import partial
+from struct import Struct
 
 import numpy as np
+from numpy import add
 
 from idroop_rt.common.arrays import Floats
 from idroop_rt.common.buses import Bus
@@ -29,6 +32,7 @@ class LinearGrid(Grid):
         self._state, self._input_pu = self._vector[:size], self._vector[size:]
         self._omega = self._state[system.layout[SPEED]]
         self._next_state = np.zeros(size)
+        self._state_bytes, self._next_bytes = self._state.data, self._next_state.data  # these copy faster than arrays
         self._in_service = system.machines if system.outages.machines else None
         self._share_ports()
         self.set_disturbances(self._disturbances_mw)
@@ -36,6 +40,7 @@ class LinearGrid(Grid):
     def set_ports(self, buses: Sequence[Bus]) -> None:
         super().set_ports(buses)
         self._port_mw = np.zeros(len(buses))
+        self._set_port_mw = partial(Struct(f"{len(buses)}d").pack_into, self._port_mw.data, 0)  # numpy is slower
         self._share_ports()
 
     def _share_ports(self) -> None:
@@ -56,9 +61,9 @@ class LinearGrid(Grid):
         return angles_rad
 
     def advance(self, port_mw: Sequence[float], machine_noise_pu: Floats | None) -> None:
-        self._port_mw[:] = port_mw
-        np.add(self._port_shares.dot(self._port_mw), self._disturbance_pu, self._input_pu)
+        self._set_port_mw(*port_mw)
+        add(self._port_shares.dot(self._port_mw, self._input_pu), self._disturbance_pu, self._input_pu)
         if machine_noise_pu is not None:
             self._input_pu += machine_noise_pu if self._in_service is None else machine_noise_pu[self._in_service]
         self._transition.dot(self._vector, self._next_state)
-        self._state[:] = self._next_state
+        self._state_bytes[:] = self._next_bytes

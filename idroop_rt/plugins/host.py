@@ -26,6 +26,7 @@ class ControllerHost:
         self._create = create
         self._started: Controller | None = None  # until it is stopped
         self._running: Controller | None = None  # until it fails or is stopped
+        self._steady: Controller | None = None  # the same, but not while it has yet to take over
         self._take_over_mw: float | None = None
 
     @classmethod
@@ -38,13 +39,14 @@ class ControllerHost:
             controller.site = site
             controller.start()
             self._started = self._running = controller
+            self.take_over(self._take_over_mw)
         except (Exception, SystemExit) as error:
             self.error = error
         return self.error is None
 
     def take_over(self, applied_p_mw: float | None) -> None:
         """Start from this power at the next measurement. None means that the run is only beginning."""
-        self._take_over_mw = applied_p_mw
+        self._take_over_mw, self._steady = applied_p_mw, self._running if applied_p_mw is None else None
 
     def update(self, measurement: Measurement) -> Answers:
         """Answer the rows in order."""
@@ -54,17 +56,17 @@ class ControllerHost:
         return answers
 
     def answer(self, t_s: float, f_hz: float) -> float:
-        """What ``update_all`` does for one row, with no lists. NaN stands for no answer."""
+        """The setpoint for one measurement. NaN stands for no answer."""
         if (controller := self._running) is None:
             return nan
         try:
             if self._take_over_mw is not None:
                 controller.take_over(f_hz, self._take_over_mw)
-                self._take_over_mw = None
+                self._take_over_mw, self._steady = None, controller
             p_mw = controller.update(t_s, f_hz)
             return p_mw if type(p_mw) is float and _MIN_SETPOINT_MW < p_mw < MAX_SETPOINT_MW else as_setpoint(p_mw)
         except (Exception, SystemExit) as error:
-            self.error, self._running = error, None
+            self._fail(error)
             return nan
 
     @staticmethod
@@ -76,27 +78,32 @@ class ControllerHost:
         The loop is here because one more call for each controller would slow the step.
         """
         t_s, f_hz, answers_mw = measurement.t_s, measurement.f_hz, answers.p_mw
-        unanswered = []
-        for position, row in enumerate(rows):
+        unanswered, position = [], 0
+        for row in rows:
             host = hosts[row]
-            if host is None or (controller := host._running) is None:
+            if host is not None and (controller := host._steady) is not None:
+                try:
+                    p_mw = controller.update(t_s[row], f_hz[row])
+                    if type(p_mw) is float and p_mw > _MIN_SETPOINT_MW and p_mw < MAX_SETPOINT_MW:
+                        answers_mw[position] = p_mw
+                    else:
+                        answers_mw[position] = as_setpoint(p_mw)
+                except (Exception, SystemExit) as error:
+                    host._fail(error)
+                    unanswered.append(row)
+            elif host is not None and (p_mw := host.answer(t_s[row], f_hz[row])) == p_mw:
+                answers_mw[position] = p_mw
+            else:
                 unanswered.append(row)
-                continue
-            try:
-                if host._take_over_mw is not None:
-                    controller.take_over(f_hz[row], host._take_over_mw)
-                    host._take_over_mw = None
-                p_mw = controller.update(t_s[row], f_hz[row])
-                usable = type(p_mw) is float and _MIN_SETPOINT_MW < p_mw < MAX_SETPOINT_MW
-                answers_mw[position] = p_mw if usable else as_setpoint(p_mw)
-            except (Exception, SystemExit) as error:
-                host.error, host._running = error, None
-                unanswered.append(row)
+            position += 1  # noqa: SIM113 (enumerate is slower)
         return unanswered
+
+    def _fail(self, error: BaseException) -> None:
+        self.error, self._running, self._steady = error, None, None
 
     def stop(self) -> BaseException | None:
         """Stop the controller if it is started, and return what that raised."""
-        controller, self._started, self._running = self._started, None, None
+        controller, self._started, self._running, self._steady = self._started, None, None, None
         try:
             if controller is not None:
                 controller.stop()

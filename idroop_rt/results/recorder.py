@@ -31,7 +31,7 @@ class _Segment:
         wanted_bytes = int(self.row_bytes * (rows_per_s or 0) * DISK_TIMEOUT_S)
         self.capacity = min(max(wanted_bytes, _MIN_RING_BYTES), _MAX_RING_BYTES) // self.row_bytes
         self.ring = bytearray(self.capacity * self.row_bytes)
-        self.pack_into = struct.Struct(f"{len(columns)}d").pack_into
+        self.bytes, self.pack = memoryview(self.ring), struct.Struct(f"{len(columns)}d").pack
         self.head = self.tail = 0
         self._file, self._schema = file, arrow_schema(columns)
         self._rows = np.frombuffer(self.ring).reshape(self.capacity, len(columns))
@@ -78,12 +78,13 @@ class Recorder:
     def log(self, event: LoggedEvent) -> None:
         self._events.append(event)
 
-    def write_row(self, *values: float) -> None:
+    def write_row(self, values: Sequence[float]) -> None:
         segment = self._segment
         head = segment.head
         if head >= self._check_at_row:
             self._make_room(segment)
-        segment.pack_into(segment.ring, head % segment.capacity * segment.row_bytes, *values)
+        start = head % segment.capacity * segment.row_bytes
+        segment.bytes[start : start + segment.row_bytes] = segment.pack(*values)
         segment.head = head + 1
 
     def _make_room(self, segment: _Segment) -> None:

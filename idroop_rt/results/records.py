@@ -96,6 +96,7 @@ class RunSummary(TraceMetrics, LoopMetrics, StabilityKeys):
     ignored_dynamics: NotRequired[str | None]
     backend: NotRequired[str]
     low_voltage: NotRequired[str]
+    advice: NotRequired[str | None]
     replay_of: NotRequired[str]
 
 

@@ -69,16 +69,17 @@ class Engine:
         self.machine_hz = plant.measure(t_s)
         source.exchange(step, plant.measurement, deadline_s)
         plant.advance(source.command)
-        self._recorder.write_row(
+        row = [
             t_s,
             *self.machine_hz,
             *plant.applied_mw,
             *source.command.p_mw,
             *plant.measurement.f_hz,
             *source.answered_step,
-            *plant.inputs_mw.values(),
-            *plant.voltages,
-        )
+        ]
+        if plant.inputs_mw or plant.voltages:
+            row += [*plant.inputs_mw.values(), *plant.voltages]
+        self._recorder.write_row(row)
         self.steps = step + 1
 
     def schedule(self, step: int, event: AnyEvent, origin: str) -> None:

@@ -1,7 +1,7 @@
 """Everything physical in a run: the grid, its disturbances, its noise and the inverters on it."""
 
 from collections.abc import Sequence
-from math import sqrt, tau
+from math import dist, sqrt, tau
 
 from idroop_rt.common.buses import Bus
 from idroop_rt.common.quantities import Command, Measurement
@@ -36,6 +36,7 @@ class Plant(DisturbedGrid):
         self._nominal_hz = plan.network.f_nominal_hz
         self._limit_hz = run.max_deviation_hz or self._nominal_hz
         self._band_hz = self._nominal_hz - self._limit_hz, self._nominal_hz + self._limit_hz
+        self._at_nominal_hz, self._surely_within_hz = (self._nominal_hz,) * len(self.machine_buses), self._limit_hz / 2
         self._sensor_noise = WhiteNoise(run.seed, "frequency") if noise.frequency else None
         self._power_noise = WhiteNoise(run.seed, "power") if noise.power else None
         if self._power_noise:
@@ -66,9 +67,9 @@ class Plant(DisturbedGrid):
             self.collapse = f"at t = {t_s:g} s, {collapse}"
             raise Diverged(f"diverged at t = {t_s:g} s: {collapse}") from None
         machine_hz, sensor_hz = f_hz[:count], f_hz[count:]
-        lowest_hz, highest_hz = self._band_hz
-        for value_hz in machine_hz:
-            if not lowest_hz <= value_hz <= highest_hz:
+        if not dist(machine_hz, self._at_nominal_hz) < self._surely_within_hz:  # much quicker than the loop
+            lowest_hz, highest_hz = self._band_hz
+            if not all(lowest_hz <= value_hz <= highest_hz for value_hz in machine_hz):
                 raise self._diverged(t_s, machine_hz)
         if self._sensor_noise:
             sensor_hz = (self._sensor_noise.draw() + sensor_hz).tolist()

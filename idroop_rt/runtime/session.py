@@ -21,6 +21,7 @@ from idroop_rt.results.recorder import Recorder
 from idroop_rt.results.records import LoggedEvent, RunSummary, Status
 from idroop_rt.results.result import Result
 from idroop_rt.results.summary import backend_keys, check_metric_names, finish_summary, opening_summary, store_summary
+from idroop_rt.runtime.advice import deadline_advice
 from idroop_rt.runtime.agents.local import LocalAgents
 from idroop_rt.runtime.agents.policy import Policy
 from idroop_rt.runtime.agents.remote import RemoteAgents
@@ -265,7 +266,12 @@ class Session:
                 self._ctl_events, has_inputs=has_inputs, as_predicted=not disturbed
             )
             summary = {**summary, **stability}
-        return finish_summary(self.folder, self.plan.scenario, summary)
+        summary = finish_summary(self.folder, self.plan.scenario, summary)
+        if self.server:
+            here = self.options.launch and not self.options.access.scheduler
+            faults = any(event["kind"] in ("freeze_agent", "cut_link") for event in self._ctl_events)
+            summary["advice"] = deadline_advice(self.plan.scenario, summary, launched_here=here, had_faults=faults)
+        return summary
 
     def _outcome(self, error: BaseException | None) -> tuple[Status, str | None]:
         return run_outcome(error, self.plan, self.engine.steps)

@@ -31,7 +31,7 @@ def recorded(rows):
     writer = recorder.Recorder(folder, None)
     writer.begin_segment(["t_s", "a", "b"])
     for row in rows:
-        writer.write_row(*row)
+        writer.write_row(row)
     writer.close()
     assert writer.failure is None
     return Trace(folder, len(rows))

@@ -133,13 +133,19 @@ class Fleet:
         if step >= self._timers.next_step:
             self._timers.run_due(step)
         links, agents = self._links, self._agents
-        sent: list[int] = []
-        for batch in links.open_batches(step):
-            sent += agents.ask(batch, measurement)
+        if direct := links.open_direct_batch(step):
+            sent = agents.ask(direct, measurement)
+            agents.collect((direct,), deadline_s)
+            missed = links.deliver_direct(direct)
+        else:
+            sent = []
+            for batch in links.open_batches(step):
+                sent += agents.ask(batch, measurement)
+            agents.collect(links.take_awaited(step), deadline_s)
+            missed = links.deliver(step)
         if len(sent) < len(measurement.t_s):
             measurement.keep_only(sent)
-        agents.collect(links.take_awaited(step), deadline_s)
-        if missed := links.deliver(step):
+        if missed:
             self._count_misses(missed)
 
     def _count_misses(self, indices: list[int]) -> None:

@@ -20,6 +20,10 @@ class LinkGroup:
         self.unreliable = unreliable  # the index of its only inverter, if that link has jitter or loss
         self.indices: list[int] = []
 
+    @property
+    def is_ideal(self) -> bool:
+        return self.sample_steps == 1 and not (self.delay_steps or self.blocked) and self.unreliable is None
+
 
 class Links:
     """``command`` holds what is in force at each inverter. An index is a place in ``Plant.inverters``."""
@@ -35,6 +39,8 @@ class Links:
         self._active: set[int] = set()
         self._blocked: set[int] = set()
         self._groups: list[LinkGroup] | None = None
+        self._direct: list[int] | None = None
+        """Every index, while all the inverters are in one group with an ideal link."""
         self._oldest_wanted: list[int] = []
         self._missing_since: dict[int, int] = {}
         self._awaited: dict[int, list[MeasurementBatch]] = {}  # by step
@@ -48,27 +54,51 @@ class Links:
         self.answered_step.append(-1)
         self.stats.append(AgentStats())
         self._oldest_wanted.append(0)
+        self._groups = self._direct = None
 
     def switch_on(self, index: int) -> None:
         self._active.add(index)
-        self._groups = None
+        self._groups = self._direct = None
 
     def switch_off(self, index: int, step: int) -> None:
         """The power goes to zero at once, and answers on their way are ignored."""
         self._active.discard(index)
-        self._groups = None
+        self._groups = self._direct = None
         self._oldest_wanted[index] = step
         self._fall_back(index)
 
     def set_blocked(self, index: int, blocked: bool) -> None:
         """Nothing passes a blocked link, in either direction."""
         (self._blocked.add if blocked else self._blocked.discard)(index)
-        self._groups = None
+        self._groups = self._direct = None
+
+    def open_direct_batch(self, step: int) -> MeasurementBatch | None:
+        """The step's only batch, if every link is ideal and nothing is outstanding. It goes to ``deliver_direct``.
+
+        This is the usual case, and it needs none of the bookkeeping of the other methods.
+        """
+        if self._direct is None or self._due or self._missing_since:
+            return None
+        return MeasurementBatch(step, self._direct)
+
+    def deliver_direct(self, batch: MeasurementBatch) -> list[int]:
+        step, answers_mw = batch.step, batch.p_mw
+        try:
+            sum(answers_mw, 0.0)  # type: ignore[type-var]  # the quickest test that none is missing
+        except TypeError:
+            self._due[step] = [batch]
+            return self.deliver(step)
+        self.command.p_mw = answers_mw  # type: ignore[assignment]
+        self.answered_step[:] = [step] * len(answers_mw)
+        return []
 
     def open_batches(self, step: int) -> list[MeasurementBatch]:
         """The measurements to send at this step."""
         if self._groups is None:
             self._groups = self._make_groups()
+            for group in self._groups:
+                if group.is_ideal and len(group.indices) == len(self._inverters):
+                    self._direct = group.indices
         batches = []
         for group in self._groups:
             if step % group.sample_steps:
