@@ -6,7 +6,13 @@ from hypothesis import settings
 
 from support import start_process
 
-pytest_plugins = ["support.browser", "support.cluster", "support.namespaces", "support.process_guard"]
+pytest_plugins = [
+    "support.browser",
+    "support.cluster",
+    "support.namespaces",
+    "support.process_guard",
+    "support.transports",
+]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -16,7 +16,7 @@ from idroop_rt.plan.build import make_plan
 from idroop_rt.runtime.server.server import Access
 from idroop_rt.runtime.session import Options, Session
 from idroop_rt.scenario.load import load_scenario
-from support import cli, is_alive, logged, scenario, wait_until, write_scenario
+from support import cli, descendants, is_alive, logged, scenario, wait_until, write_scenario
 
 pytestmark = [pytest.mark.process, pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")]
 
@@ -47,7 +47,7 @@ def session_on(address, data):
 
 
 def agents_of(worker):
-    return [child.pid for child in psutil.Process(worker.pid).children(recursive=True) if is_alive(child.pid)]
+    return [child.pid for child in descendants(worker.pid)[1]]
 
 
 def test_lockstep_equals_in_process_and_a_dead_workers_agents_restart_on_the_other(cluster, capfd):
@@ -70,7 +70,7 @@ def test_lockstep_equals_in_process_and_a_dead_workers_agents_restart_on_the_oth
         home = Path(psutil.Process(worker.pid).cwd())
         copy = Path((home / "loaded_from").read_text())
         assert copy.is_relative_to(home) and not copy.exists()
-        assert not agents_of(worker)
+        assert descendants(worker.pid) == ([], [])
 
     data = scenario(buses=[30, 31], agents={"on_failure": "restart", "restart_backoff_s": 0.1})
     doomed, survivor = cluster.workers
@@ -86,7 +86,7 @@ def test_lockstep_equals_in_process_and_a_dead_workers_agents_restart_on_the_oth
     assert summary["status"] == "completed"
     assert sorted(agent["restarts"] for agent in summary["agents"]) == [0, 1]
     assert {agent["pid"] for agent in summary["agents"]} == set(living)
-    assert not agents_of(survivor)
+    assert descendants(survivor.pid) == ([], [])
 
     with closing(session_on(cluster.address, scenario(buses=[30], run={"duration_s": 1e4}))) as session:
         session.start()

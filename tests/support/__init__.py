@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -20,6 +21,8 @@ STORED = ROOT / "tests" / "stored"
 IEEE39 = json.loads((REFERENCE / "ieee39.json").read_text())
 COMMAND = (sys.executable, "-P", "-m", "idroop_rt")
 PAPER_STEP = {"kind": "power_step", "at_s": 1.0, "bus": 30, "p_mw": -50.0}
+TRANSPORT = {}
+"""What the fixtures of ``support.transports`` add to the table ``agents``."""
 
 _fork_server = ForkServer()
 
@@ -28,7 +31,11 @@ def scenario(controller="idroop", buses="generators", *, params=None, link=None,
     """The paper's case as a dictionary: 2 s in lockstep. ``tables`` replace whole tables, but add to ``run``."""
     inverter = {"buses": buses, "controller": controller, "params": params or {}, **(link or {})}
     run = {"duration_s": 2.0, **tables.pop("run", {})}
-    return {"run": run, "inverter": [inverter], "event": [PAPER_STEP], **tables}
+    return on_transport({"run": run, "inverter": [inverter], "event": [PAPER_STEP], **tables})
+
+
+def on_transport(data):
+    return data | {"agents": TRANSPORT | data.get("agents", {})} if TRANSPORT else data
 
 
 def write_scenario(data, name="case.toml"):
@@ -93,6 +100,20 @@ def is_alive(pid):
         return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
+
+
+def descendants(pid):
+    """The living processes below ``pid``: the forkers, and all the others. A fork keeps its forker's command line."""
+    forkers, others = [], []
+    for process in psutil.Process(pid).children(recursive=True):
+        with suppress(psutil.NoSuchProcess):
+            if is_alive(process.pid):
+                (forkers if _runs_forker(process) and not _runs_forker(process.parent()) else others).append(process)
+    return forkers, others
+
+
+def _runs_forker(process):
+    return "idroop_rt.agent.forker" in process.cmdline()
 
 
 def require(available, what):

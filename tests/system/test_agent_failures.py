@@ -25,6 +25,7 @@ from support import (
     write_scenario,
 )
 from support.misbehaving import FAULTY
+from support.transports import both_transports, both_transports_slowly
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
@@ -70,6 +71,7 @@ def serve(spawn):
 
 
 @pytest.mark.parametrize("fault", REASONS)
+@both_transports
 def test_lockstep_ends_and_names_the_bus(fault):
     result = run(case(["none", fault], **({"timeout_s": 0.6} if fault == "freeze" else {})))
     assert (result.status, result.ok, result.summary["steps"]) == ("failed", False, 6)
@@ -80,6 +82,7 @@ def test_lockstep_ends_and_names_the_bus(fault):
 
 @pytest.mark.parametrize("clock", CLOCKS)
 @pytest.mark.parametrize("faults", [("crash", "freeze"), ("raise", "nan")])
+@both_transports_slowly
 def test_the_last_setpoint_is_held_and_then_zero(clock, faults):
     policy = {"on_failure": "continue"} if clock == "lockstep" else {}
     result = run(case(faults, clock, 2.0, hold_s=4 * STEP_S, timeout_s=0.6, **policy))
@@ -97,6 +100,7 @@ def test_the_last_setpoint_is_held_and_then_zero(clock, faults):
 
 
 @pytest.mark.parametrize(("clock", "status", "verdict"), [("lockstep", 1, "failed"), ("realtime", 0, "completed")])
+@both_transports_slowly
 def test_a_traceback_reaches_the_user_with_its_bus(clock, status, verdict):
     done = cli("run", write_scenario(case(["raise"], clock)), "--no-figure", status=status)
     assert "the agent at bus 30 failed" in done.stderr
@@ -104,6 +108,7 @@ def test_a_traceback_reaches_the_user_with_its_bus(clock, status, verdict):
     assert f"{verdict}, DEGRADED" in done.stdout
 
 
+@both_transports
 def test_real_time_can_abort():
     result = run(case(["crash"], "realtime", 60.0, on_failure="abort"))
     assert result.status == "failed"
@@ -111,6 +116,7 @@ def test_real_time_can_abort():
 
 
 @pytest.mark.parametrize(("clock", "status"), [("lockstep", "failed"), ("realtime", "completed")])
+@both_transports_slowly
 def test_an_agent_that_never_arrives(clock, status):
     result = run(case(["absent"], clock, 0.2, join_timeout_s=0.4))
     (failure,) = events(result, "agent_failed")
@@ -125,6 +131,7 @@ def test_an_agent_that_keeps_coming_back_cannot_hold_up_the_start(serve, habit):
     assert "did not join within 1 s" in session.run().summary["reason"]
 
 
+@both_transports_slowly
 def test_the_time_out_can_be_turned_off(spawn):
     """The agent stays stopped until the progress line has shown the run waiting for it."""
     launcher = spawn("run", write_scenario(case(["freeze"], duration_s=0.35, timeout_s=0)), "--out=run", "--no-figure")
@@ -136,6 +143,7 @@ def test_the_time_out_can_be_turned_off(spawn):
     assert not logged("run", "agent_failed")
 
 
+@both_transports
 def test_restarts_back_off_and_equal_in_process():
     data = case(["raise"], duration_s=1.5, on_failure="restart", restart_backoff_s=2 * STEP_S)
     result = run(data)
@@ -222,6 +230,7 @@ FAULT_EVENTS = [
 
 
 @pytest.mark.parametrize("delay_steps", [0, 2])
+@both_transports
 def test_fault_events_are_exact_in_lockstep_and_equal_in_process(delay_steps):
     data = case(["none"] * 3, event=FAULT_EVENTS, on_failure="restart", restart_backoff_s=0.5, hold_s=2 * STEP_S)
     for inverter in data["inverter"]:
@@ -235,6 +244,7 @@ def test_fault_events_are_exact_in_lockstep_and_equal_in_process(delay_steps):
             assert list(result.trace()[f"p_mw_{bus}"]) == pytest.approx(ramp[:5] + [ramp[4]] * 2 + [0] * 8 + ramp[15:])
 
 
+@both_transports
 def test_fault_events_in_real_time():
     data = case(["none"] * 3, "realtime", 1e3, FAULT_EVENTS, on_failure="restart", hold_s=2 * STEP_S)
     session = Session(make_plan(load_scenario(data)), Options())
@@ -251,6 +261,7 @@ def test_fault_events_in_real_time():
     assert agents[1]["late"] >= 9  # it was really stopped, and then worked through its backlog
 
 
+@both_transports
 def test_an_agent_that_is_still_frozen_at_the_end_gets_its_goodbye():
     run(case(["none"], event=[{"kind": "freeze_agent", "at_s": 0.25, "bus": 30, "duration_s": 5.0}]))
     assert Path("stopped30").exists()

@@ -18,7 +18,9 @@ import zmq
 import idroop_rt
 from idroop_rt import RunError, Simulation, open_run, run
 from idroop_rt.network.loading import load_network
-from support import ROOT, cli, endpoint_of, is_alive, logged, scenario, wait_until, write_scenario
+from idroop_rt.runtime.agents.forking import CAN_FORK
+from support import ROOT, cli, descendants, endpoint_of, is_alive, logged, scenario, wait_until, write_scenario
+from support.transports import both_transports, both_transports_slowly
 
 PLAIN_AGENT = ROOT / "examples" / "plain_agent.py"
 NOISE = {"power": 0.01, "frequency": 0.01}
@@ -152,6 +154,7 @@ def test_standard_output_holds_only_results_even_if_a_controller_prints():
     assert all(f"chatter {when}" in done.stderr for when in ("at import", "in __init__", "in update"))
 
 
+@both_transports_slowly
 def test_real_time_equals_lockstep_up_to_the_first_miss():
     timing = {"duration_s": 1.5, "step_s": 0.05}
     paced = run(scenario(buses=[30, 31], noise=NOISE, run=timing | {"clock": "realtime"}))
@@ -189,29 +192,32 @@ def test_in_real_time_a_missing_answer_is_held_and_counted(spawn):
 
 @posix_only
 @pytest.mark.parametrize(("clock", "flags"), [("lockstep", []), ("realtime", []), ("lockstep", ["--in-process"])])
+@both_transports_slowly
 def test_ctrl_c_ends_every_process_and_keeps_the_results(spawn, clock, flags):
     file = write_scenario(scenario(buses=[30, 31], run={"duration_s": 1e6, "clock": clock, "speed": 4.0}))
     server = spawn("run", file, "--out", "out", *flags, start_new_session=True)
     wait_until(lambda: logged("out", "power_step"))
-    children = psutil.Process(server.pid).children(recursive=True)
-    assert len(children) == (0 if flags else 2)
+    forkers, agents = descendants(server.pid)
+    assert (len(forkers), len(agents)) == ((0, 0) if flags else (int(CAN_FORK), 2))
     os.killpg(server.pid, signal.SIGINT)  # as a terminal does
     assert "interrupted" in finish(server, 130)
-    assert not any(is_alive(child.pid) for child in children)
+    assert not any(is_alive(child.pid) for child in forkers + agents)
     result = open_run("out")
     assert result.status == "interrupted"
     assert len(result.trace()) == result.summary["steps"] >= 100
 
 
 @posix_only
+@both_transports
 def test_ctrl_c_while_waiting_for_agents(spawn):
     case = scenario(buses=[30])
     case["inverter"].append({"buses": [31], "external": True})
     server = spawn("run", write_scenario(case), "--out", "out")
-    (child,) = wait_until(lambda: Path("out/endpoint").exists() and psutil.Process(server.pid).children())
+    wait_until(lambda: Path("out/endpoint").exists() and descendants(server.pid)[1])
+    forkers, (agent,) = descendants(server.pid)
     server.send_signal(signal.SIGINT)
     assert "interrupted" in finish(server, 130)
-    assert not is_alive(child.pid)
+    assert not any(is_alive(child.pid) for child in [*forkers, agent])
     result = open_run("out")
     assert (result.status, result.summary["steps"], len(result.trace())) == ("interrupted", 0, 0)
 

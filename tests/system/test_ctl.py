@@ -14,8 +14,9 @@ import zmq
 from idroop_rt import RunError, Simulation, open_run, run
 from idroop_rt.client import commands
 from idroop_rt.transport.interface import Target
-from support import cli, endpoint_of, is_alive, logged, scenario, wait_until, write_scenario
+from support import cli, endpoint_of, is_alive, logged, on_transport, scenario, wait_until, write_scenario
 from support.live import Live
+from support.transports import both_transports_slowly
 
 CASE = scenario("droop", [30], event=[], noise={"frequency": 0.01}, run={"duration_s": 1000.0})
 USER_CODE = """
@@ -35,11 +36,11 @@ class Broken(Steady):
 
 @pytest.fixture
 def live(spawn, request):
-    with Simulation(CASE | getattr(request, "param", {}), out="out") as simulation:
+    with Simulation(on_transport(CASE | getattr(request, "param", {})), out="out") as simulation:
         yield Live(simulation, spawn)
 
 
-def test_commands_act_as_the_same_events_on_a_schedule_would(live):
+def test_commands_act_as_the_same_events_on_a_schedule_would(agent_transport, live):
     assert "power_step acted at t = " in live.ctl("disturb", "--bus", 16, "--p-mw", -50)
     live.ctl("deploy", "--bus", 30, "--controller", "idroop", "--param", "nu=0.5")
     live.ctl("deploy", "--bus", 4, "--controller", "droop")
@@ -105,6 +106,7 @@ def test_commands_and_waiting_events_are_limited(live, monkeypatch):
 @pytest.mark.parametrize(
     "live", [{"event": [{"kind": "deploy", "at_s": 900.0, "bus": 30, "external": True}]}], indirect=True
 )
+@both_transports_slowly
 def test_an_outside_agent_takes_the_turn_that_is_due_before_a_later_one(live, spawn):
     with Path("said").open("w") as said:
         law = ("--controller", "idroop", "--param", "nu=0.5")
@@ -126,9 +128,10 @@ def test_a_deployment_that_nobody_joins_fails(live):
     assert live.ask({"command": "status"})[0]["agents"][0]["health"] == "idle"
 
 
+@both_transports_slowly
 def test_serve_deploys_allowed_code_survives_its_failure_and_stops(spawn):
     Path("mine.py").write_text(USER_CODE)
-    case = write_scenario(CASE | {"inverter": [], "run": {"duration_s": 1000.0, "clock": "realtime"}})
+    case = write_scenario(on_transport(CASE | {"inverter": [], "run": {"duration_s": 1000.0, "clock": "realtime"}}))
     server = spawn("serve", case, "--bind", "tcp://127.0.0.1:*", "--out", "out", "--no-figure", "--allow-code")
     connect = ("--connect", endpoint_of("out"))
     cli("ctl", "event", *connect, "deploy", "bus=30", "controller=mine.py:Steady")

@@ -66,7 +66,7 @@ def test_a_page_shows_live_data_steers_the_run_and_sees_it_end(spawn, page):
     page.set_viewport_size({"width": 390, "height": 800})
     page.wait_for_function("() => document.documentElement.scrollWidth <= 390")
     assert page.errors == []
-    children = [child.pid for child in psutil.Process(server.pid).children()]
+    children = [child.pid for child in psutil.Process(server.pid).children(recursive=True)]
     server.send_signal(signal.SIGINT)
     page.locator("#phase", has_text="run has ended").wait_for()
     assert page.is_disabled("#deploy")

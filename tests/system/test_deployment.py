@@ -4,17 +4,19 @@ import re
 import tomllib
 
 from idroop_rt import Simulation, open_run, run
-from support import ROOT, endpoint_of, is_alive, logged, wait_until, write_scenario
+from support import ROOT, endpoint_of, is_alive, logged, on_transport, wait_until, write_scenario
 from support.schedules import deploy, droop_with, whole, withdraw
+from support.transports import both_transports
 
 
 def story(result):
     return [{key: value for key, value in event.items() if key != "pid"} for event in result.events()]
 
 
+@both_transports
 def test_the_documented_schedule_starts_and_stops_real_processes():
     page = (ROOT / "docs/reference/failures.md").read_text(encoding="utf-8")
-    case = tomllib.loads(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
+    case = on_transport(tomllib.loads(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1]))
     with Simulation(case, out="out") as simulation:
         while simulation.t_s < 7:
             simulation.step()
@@ -43,6 +45,7 @@ def test_the_documented_schedule_starts_and_stops_real_processes():
     ]
 
 
+@both_transports
 def test_awkward_schedules_are_the_same_with_processes_and_under_both_clocks():
     events = [deploy(0.0), deploy(0.5, "droop"), deploy(0.5), withdraw(1.0), deploy(1.02), deploy(3.5, bus=16)]
     link = {"delay_s": 0.05, "jitter_s": 0.02, "loss": 0.1}

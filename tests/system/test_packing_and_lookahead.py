@@ -7,6 +7,7 @@ import pytest
 
 import idroop_rt
 from support import PAPER_STEP, ROOT, endpoint_of, scenario, write_scenario
+from support.transports import both_transports
 
 NOISE = {"power": 0.05, "frequency": 0.5}
 PLAIN_AGENT = ROOT / "examples" / "plain_agent.py"
@@ -17,6 +18,7 @@ def same_trace(one, other):
 
 
 @pytest.mark.parametrize("link", [{}, {"delay_s": 0.05}, {"delay_s": 0.02, "jitter_s": 0.03, "loss": 0.1}])
+@both_transports
 def test_packed_agents_give_the_same_bits(link):
     case = scenario(buses="all", params={"nu": 0.05}, link=link, noise=NOISE, agents={"per_process": 20})
     packed = idroop_rt.run(case)
@@ -25,6 +27,7 @@ def test_packed_agents_give_the_same_bits(link):
     assert same_trace(packed, idroop_rt.run(case, in_process=True))
 
 
+@both_transports
 def test_a_fault_event_strikes_one_bus_of_a_packed_fleet():
     kill = {"kind": "kill_agent", "at_s": 1.2, "bus": 31}
     case = scenario(buses=[30, 31, 32], event=[PAPER_STEP, kill], agents={"per_process": 3, "on_failure": "restart"})
@@ -33,6 +36,7 @@ def test_a_fault_event_strikes_one_bus_of_a_packed_fleet():
     assert same_trace(packed, idroop_rt.run(case, in_process=True))
 
 
+@both_transports
 def test_a_controller_that_raises_takes_no_neighbour_with_it():
     Path("frail.py").write_text(
         "from idroop_rt import Controller\n"
@@ -44,6 +48,7 @@ def test_a_controller_that_raises_takes_no_neighbour_with_it():
     assert [agent["missed"] for agent in idroop_rt.run(case).summary["agents"]] == [0, 100, 0]
 
 
+@both_transports
 def test_lookahead_works_with_a_plain_agent_beside_one_that_takes_batches(spawn):
     case = scenario("droop", [30, 31], link={"delay_s": 0.2}, noise=NOISE)
     expected = idroop_rt.run(case, in_process=True)

@@ -14,6 +14,7 @@ from idroop_rt.replay.controller import replay_controller
 from idroop_rt.replay.grid import Replay, first_difference
 from idroop_rt.runtime.session import Options
 from support import PAPER_STEP, ROOT, cli, logged, scenario, wait_until, write_scenario
+from support.transports import both_transports, both_transports_slowly
 
 STORED = ROOT / "tests" / "stored" / "run-format-1"
 NOISE = {"power": 0.01, "frequency": 0.001}
@@ -71,6 +72,7 @@ def test_lockstep_and_a_replay_of_its_replay(link):
     assert_replays(assert_replays(original))
 
 
+@both_transports
 def test_real_time_with_a_frozen_and_a_killed_agent():
     faults = [
         {"kind": "freeze_agent", "at_s": 0.1, "bus": 30, "duration_s": 0.2},
@@ -82,6 +84,7 @@ def test_real_time_with_a_frozen_and_a_killed_agent():
     assert replay_controller(original, 30, "idroop", {}).differing == 0
 
 
+@both_transports_slowly
 def test_ctl_actions_with_a_new_bus_and_injections(spawn):
     with Simulation(noisy(event=[], run={"duration_s": 1000.0}), out="out") as simulation:
         for command in ("disturb --bus 16 --p-mw -50", "deploy --bus 4 --controller idroop", "withdraw --bus 30"):
@@ -102,6 +105,7 @@ def test_injections_that_come_and_go():
     assert_replays(simulation.close())
 
 
+@both_transports_slowly
 def test_a_killed_run(spawn):
     process = spawn("run", write_scenario(noisy(run={"clock": "realtime", "duration_s": 600.0})), "--out", "out")
     wait_until(lambda: logged("out", "power_step") and open_run("out").summary["steps"] > 101)

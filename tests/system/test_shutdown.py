@@ -13,8 +13,9 @@ import pytest
 
 from idroop_rt import open_run, run
 from idroop_rt.conformance.command import Command
-from support import COMMAND, cli, endpoint_of, is_alive, logged, scenario, wait_until, write_scenario
+from support import COMMAND, cli, descendants, endpoint_of, is_alive, logged, scenario, wait_until, write_scenario
 from support.misbehaving import FAULTY
+from support.transports import both_transports, both_transports_slowly
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's signals and limits")
 
@@ -39,15 +40,17 @@ def own_temp_folder(monkeypatch):
     ("name", "clock"),
     [("SIGINT", "realtime"), ("SIGTERM", "lockstep"), ("SIGKILL", "realtime"), ("SIGKILL", "lockstep")],
 )
+@both_transports
 def test_no_child_survives_the_launcher_by_three_seconds(spawn, own_temp_folder, name, clock):
     habits = [{"fault": "freeze"}, {"fault": "spin"}, {"child": True}]
     inverters = [{"buses": [bus], "controller": FAULTY, "params": params} for bus, params in enumerate(habits, 30)]
     data = scenario(inverter=inverters, run=ENDLESS | {"clock": clock}, agents={"timeout_s": 0})
     launcher = spawn("run", write_scenario(data), "--out", "run")
     wait_until(lambda: all(last_seen_s(bus) >= 0 for bus in (30, 31, 32)))
-    family = psutil.Process(launcher.pid).children(recursive=True)
+    forkers, others = descendants(launcher.pid)
+    family = forkers + others
     try:
-        assert len(family) == 4
+        assert (len(forkers), len(others)) == (1, 4)
         assert int(Path("child.pid").read_text()) in [member.pid for member in family]
         wait_until(lambda: any(member.status() == psutil.STATUS_STOPPED for member in family))
         launcher.send_signal(getattr(signal, name))
@@ -64,12 +67,14 @@ def test_no_child_survives_the_launcher_by_three_seconds(spawn, own_temp_folder,
     assert not list(own_temp_folder.glob("idroop-rt-*"))
 
 
-@pytest.mark.parametrize("has_waitid", [True, False])
-@pytest.mark.parametrize("starter", ["run", "check"])
+@pytest.mark.parametrize(
+    ("starter", "has_waitid"), [("fork", True), ("run", True), ("run", False), ("check", True), ("check", False)]
+)
 def test_a_controllers_child_ends_with_its_agent(monkeypatch, starter, has_waitid):
     if not has_waitid:  # as on macOS before Python 3.13
         monkeypatch.delattr(os, "waitid")
-    if starter == "run":
+    monkeypatch.setattr("idroop_rt.runtime.agents.launcher.CAN_FORK", starter == "fork")
+    if starter != "check":
         assert run(scenario(FAULTY, [30], params={"child": True}, run={"duration_s": 0.05}, event=[])).ok
     else:
         command = Command(["sh", "-c", "sleep 100 & echo $! > child.pid; exit 3"], "", 30)
@@ -82,6 +87,7 @@ def test_a_controllers_child_ends_with_its_agent(monkeypatch, starter, has_waiti
         raise
 
 
+@both_transports_slowly
 def test_a_killed_run_opens_lacks_under_a_second_and_is_not_called_clean(spawn):
     data = scenario(FAULTY, [30, 31], run=ENDLESS, event=[{"kind": "kill_agent", "at_s": 0.1, "bus": 31}])
     launcher = spawn("run", write_scenario(data), "--out", "run", fresh=True)
