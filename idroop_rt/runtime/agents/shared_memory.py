@@ -5,7 +5,7 @@ Who has joined, who owes an answer and who has failed stays with the protocol, a
 
 import os
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import nan
 from time import perf_counter
@@ -13,7 +13,7 @@ from time import perf_counter
 from idroop_rt.common.quantities import Measurement
 from idroop_rt.common.units import MAX_SETPOINT_MW
 from idroop_rt.protocol.registrations import AgentRegistration, MeasurementBatch
-from idroop_rt.protocol.server import MAX_UNANSWERED, ServerProtocol
+from idroop_rt.protocol.server import MAX_UNANSWERED, Send, ServerProtocol
 from idroop_rt.transport.shared_memory.channel import (
     ANSWER,
     FIRST_RECORD,
@@ -69,10 +69,22 @@ class PollingRule:
             self.next_pause_steps *= 0.99
 
 
+class FreeingProtocol(ServerProtocol):
+    """Says when a registration is about to lose its agent, and with it the answers that it is owed."""
+
+    def __init__(self, send: Send) -> None:
+        super().__init__(send)
+        self.before_free: Callable[[AgentRegistration], None] = lambda registration: None
+
+    def free(self, registration: AgentRegistration, reason: str, traceback: str = "") -> None:
+        self.before_free(registration)
+        super().free(registration, reason, traceback)
+
+
 class SharedMemory:
     """Only in lockstep does anything poll."""
 
-    def __init__(self, protocol: ServerProtocol, lockstep: bool) -> None:
+    def __init__(self, protocol: FreeingProtocol, lockstep: bool) -> None:
         self._protocol = protocol
         self._routes: dict[AgentRegistration, Route] = {}
         self.assigned: dict[int, Route] = {}
@@ -80,7 +92,7 @@ class SharedMemory:
         self._asked: dict[MeasurementBatch, list[Route]] = {}
         self._rule = PollingRule() if lockstep else None
         self._kind = MEASUREMENT
-        protocol.on_goodbye = self._say_goodbye
+        protocol.on_goodbye, protocol.before_free = self._say_goodbye, self._disconnect
 
     def open(self, registrations: Sequence[AgentRegistration]) -> int:
         """The memory for one process, as a file descriptor that the caller must close. May raise OSError."""
@@ -100,7 +112,14 @@ class SharedMemory:
             self.assigned.pop(index, None)
 
     def forget(self, registration: AgentRegistration) -> None:
-        self._routes.pop(registration, None)
+        """Answers that are on their way still count, so ``read_all`` forgets one that owes any."""
+        if not registration.pending:
+            self._routes.pop(registration, None)
+
+    def _disconnect(self, registration: AgentRegistration) -> None:
+        """What it answered before it failed counts. Whoever takes its place is an outside agent, on a socket."""
+        if route := self._routes.pop(registration, None):
+            self._read(route[1])
 
     def _say_goodbye(self, registration: AgentRegistration) -> None:
         """The agent is not reading its socket, so it is told here to do that."""
@@ -177,9 +196,20 @@ class SharedMemory:
 
     def read_all(self) -> None:
         """Every answer that is there, so that an agent is not taken for silent because nothing waited for it."""
-        for _, ring, _ in self._routes.values():
-            while ring.unread and not ring.take():
-                owner, step, offset = ring.unread.popleft()
-                p_mw, answered_s = ANSWER.unpack_from(ring.memory, offset)
-                if -MAX_SETPOINT_MW < p_mw < MAX_SETPOINT_MW and 0 < answered_s < 1e10:
-                    self._protocol.take_answer(owner, step, p_mw, answered_s)
+        for registration, ring, _ in list(self._routes.values()):
+            self._read(ring)
+            if registration.closed:
+                self.forget(registration)
+
+    def _read(self, ring: _Ring) -> None:
+        while ring.unread and not ring.take():
+            owner, step, offset = ring.unread.popleft()
+            p_mw, answered_s = ANSWER.unpack_from(ring.memory, offset)
+            if -MAX_SETPOINT_MW < p_mw < MAX_SETPOINT_MW and 0 < answered_s < 1e10:
+                self._protocol.take_answer(owner, step, p_mw, answered_s)
+
+    def close(self) -> None:
+        """Unmap every ring now: we are in a cycle with the protocol, which only a collection would free."""
+        self._routes.clear()
+        self.assigned.clear()
+        self._asked.clear()
