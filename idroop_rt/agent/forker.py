@@ -27,14 +27,14 @@ def main() -> int:
     import_module("idroop_rt.transport.zeromq.dealer")
     children: set[int] = set()
     while True:
-        message, descriptors, _, _ = socket.recv_fds(launcher, MAX_MESSAGE_BYTES, 2)
+        message, descriptors, _, _ = socket.recv_fds(launcher, MAX_MESSAGE_BYTES, 3)
         if not message:
             return 0
         request, reply = json.loads(message), dict[str, object]()
         if request["do"] == "reap":
             reply["exits"] = _reap(children)
         else:
-            _import_for(request["controllers"], request["sys_path"], shared_memory=len(descriptors) > 1)
+            _import_for(request["controllers"], request["sys_path"], shared_memory=len(descriptors) > 2)
             gc.freeze()  # a collection in the fork would copy every page that it walks
             try:
                 pid = os.fork()
@@ -66,13 +66,15 @@ def _import_for(controllers: list[str], sys_path: list[str], *, shared_memory: b
                 registered("controllers")
 
 
-def _become_agent(name: str, pipe: int, memory: int | None = None) -> int:
+def _become_agent(name: str, lifeline: int, config: int, memory: int | None = None) -> int:
     os.setpgid(0, 0)
-    os.dup2(pipe, sys.stdin.fileno())
-    os.close(pipe)
+    os.dup2(lifeline, sys.stdin.fileno())
+    os.close(lifeline)
     with suppress(OSError), open("/proc/self/comm", "w", encoding="utf-8") as file:  # noqa: PTH123
         file.write(name)  # for whoever reads the process list
-    return run_launched_agent(memory)
+    with os.fdopen(config, "rb") as pipe:
+        line = pipe.readline()
+    return run_launched_agent(line, memory)
 
 
 def _reap(children: set[int]) -> list[tuple[int, int]]:

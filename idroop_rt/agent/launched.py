@@ -1,6 +1,6 @@
-"""The process that the launcher starts. Its configuration comes as one JSON line on standard input.
+"""The process that the launcher starts. Its configuration comes as one JSON line.
 
-The pipe then stays open, and its closing means that the launcher is dead.
+The pipe on its standard input stays open, and its closing means that the launcher is dead.
 """
 
 import gc
@@ -19,9 +19,8 @@ def extend_search_path(folders: list[str]) -> None:
     sys.path += [folder for folder in folders if folder not in sys.path]
 
 
-def run_launched_agent(memory: int | None = None) -> int:
+def run_launched_agent(line: bytes, memory: int | None = None) -> int:
     """``memory`` is the file descriptor of its shared memory, if it has any."""
-    line = sys.stdin.buffer.readline()
     if not line:
         return 1
     exit_with_parent()

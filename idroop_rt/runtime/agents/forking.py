@@ -7,7 +7,7 @@ import socket
 import subprocess
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import IO, Any
 
 from idroop_rt.protocol.agent import ControllerSpec
@@ -25,7 +25,15 @@ class ForkedChild:
 
     def __init__(self, pid: int, stdin: IO[bytes]) -> None:
         self.pid, self.stdin = pid, stdin
+        """Never write to ``stdin``: the kernel kills the agent at any event on it, and signals a write only after
+        it has woken the reader. A fork is quick enough to read and ask for that signal in between."""
         self.returncode: int | None = None
+
+
+def _pipe(closes_reading: ExitStack, closes_writing: ExitStack) -> tuple[int, IO[bytes]]:
+    reading, writing = os.pipe()
+    closes_reading.callback(os.close, reading)
+    return reading, closes_writing.enter_context(os.fdopen(writing, "wb"))
 
 
 class Forker:
@@ -36,7 +44,9 @@ class Forker:
         self._children: dict[int, ForkedChild] = {}
         self._orphans: list[ForkedChild] = []
 
-    def fork(self, specs: Sequence[ControllerSpec], sys_path: list[str], memory: int | None) -> ForkedChild:
+    def fork(
+        self, specs: Sequence[ControllerSpec], sys_path: list[str], config: bytes, memory: int | None
+    ) -> ForkedChild:
         """May raise OSError."""
         if self._process is not None and self._process.poll() is not None:
             self.close()
@@ -44,17 +54,16 @@ class Forker:
             self._start()
         controllers = list({spec.controller for spec in specs})[:100]
         request = {"do": "fork", "name": f"agent {specs[0].bus}", "controllers": controllers, "sys_path": sys_path}
-        reading, writing = os.pipe()
-        try:
-            reply = self._ask(request, [reading] if memory is None else [reading, memory])
+        with ExitStack() as on_error, ExitStack() as far_ends:
+            far_stdin, stdin = _pipe(far_ends, on_error)
+            far_config, config_pipe = _pipe(far_ends, on_error)
+            reply = self._ask(request, [far_stdin, far_config, *([] if memory is None else [memory])])
             if "error" in reply:
                 raise OSError(reply["error"])
-        except OSError:
-            os.close(writing)
-            raise
-        finally:
-            os.close(reading)
-        child = self._children[reply["pid"]] = ForkedChild(reply["pid"], os.fdopen(writing, "wb"))
+            on_error.pop_all()
+        child = self._children[reply["pid"]] = ForkedChild(reply["pid"], stdin)
+        with suppress(OSError), config_pipe:  # it died at once, which check_children finds
+            config_pipe.write(config)
         return child
 
     def check_children(self) -> None:

@@ -121,7 +121,8 @@ class LocalLauncher:
                 "specs": [asdict(spec) for spec in process.specs],
                 "sys_path": sys_path,
             }
-            process.popen = self._forker.fork(process.specs, sys_path, memory) if self._forker else _start(process)
+            line, forker = json.dumps(config).encode() + b"\n", self._forker
+            process.popen = forker.fork(process.specs, sys_path, line, memory) if forker else _start(process, line)
         except (OSError, ValueError) as error:
             self.exits.append((process, f"its process could not be started: {error}"))
             return
@@ -129,10 +130,6 @@ class LocalLauncher:
             if memory is not None:
                 os.close(memory)
         self._running.append(process)
-        assert process.popen.stdin is not None
-        with suppress(OSError):  # it died at once, which _check_process reports
-            process.popen.stdin.write(json.dumps(config).encode() + b"\n")
-            process.popen.stdin.flush()
 
     def _check_process(self, process: AgentProcess) -> None:
         assert process.popen is not None and process.popen.stdin is not None
@@ -152,17 +149,22 @@ class LocalLauncher:
             self.stop(process, GRACE_S)
 
 
-def _start(process: AgentProcess) -> "subprocess.Popen[bytes]":
+def _start(process: AgentProcess, config: bytes) -> "subprocess.Popen[bytes]":
     # The bus on the command line is only for whoever reads the process list.
     command = [sys.executable, "-P", "-u", "-m", "idroop_rt.agent", f"bus={process.specs[0].bus}"]
     # Its own process group keeps Ctrl-C away, so that the server can end it in order.
-    return subprocess.Popen(
+    popen = subprocess.Popen(
         command,
         stdin=subprocess.PIPE,
         stdout=_STANDARD_ERROR,
         process_group=0 if os.name == "posix" else None,
         creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
     )
+    assert popen.stdin is not None
+    with suppress(OSError):  # it died at once, which _check_process reports
+        popen.stdin.write(config)
+        popen.stdin.flush()
+    return popen
 
 
 def reap(process: AgentProcess) -> int | None:
