@@ -72,9 +72,11 @@ def test_lockstep_equals_in_process_and_a_dead_workers_agents_restart_on_the_oth
         assert copy.is_relative_to(home) and not copy.exists()
         assert descendants(worker.pid) == ([], [])
 
-    data = scenario(buses=[30, 31], agents={"on_failure": "restart", "restart_backoff_s": 0.1})
+    agents = {"on_failure": "restart", "restart_backoff_s": 0.1, "transport": "shared_memory"}
+    data = scenario(buses=[30, 31], agents=agents)
     doomed, survivor = cluster.workers
     with closing(session_on(cluster.address, data)) as session:
+        assert any("agents on a cluster use ZeroMQ" in note for note in session.plan.notes)
         session.start()
         session.advance(20)
         (orphan,), (_,) = agents_of(doomed), agents_of(survivor)

@@ -33,8 +33,8 @@ def slow_agent_transport(request, monkeypatch):
     return _choose(request.param, monkeypatch)
 
 
-def bits(result):
-    trace = result.trace(all_columns=True)
+def bits(result, without=()):
+    trace = result.trace(all_columns=True).drop(columns=list(without))
     return list(trace), trace.to_numpy(float).tobytes()
 
 

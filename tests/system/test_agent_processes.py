@@ -20,7 +20,7 @@ from idroop_rt import RunError, Simulation, open_run, run
 from idroop_rt.network.loading import load_network
 from idroop_rt.runtime.agents.forking import CAN_FORK
 from support import ROOT, cli, descendants, endpoint_of, is_alive, logged, scenario, wait_until, write_scenario
-from support.transports import both_transports, both_transports_slowly
+from support.transports import bits, both_transports, both_transports_slowly
 
 PLAIN_AGENT = ROOT / "examples" / "plain_agent.py"
 NOISE = {"power": 0.01, "frequency": 0.01}
@@ -44,11 +44,6 @@ class Probe(Controller):
         seen = {"params": self.params, "modules": list(sys.modules)}
         pathlib.Path(f"seen{self.site.bus}.json").write_text(json.dumps(seen))
 """
-
-
-def bits(result):
-    trace = result.trace(all_columns=True)
-    return list(trace), trace.to_numpy(float).tobytes()
 
 
 def finish(process, status=0):
@@ -192,8 +187,9 @@ def test_in_real_time_a_missing_answer_is_held_and_counted(spawn):
 
 @posix_only
 @pytest.mark.parametrize(("clock", "flags"), [("lockstep", []), ("realtime", []), ("lockstep", ["--in-process"])])
-@both_transports_slowly
-def test_ctrl_c_ends_every_process_and_keeps_the_results(spawn, clock, flags):
+def test_ctrl_c_ends_every_process_and_keeps_the_results(slow_agent_transport, spawn, clock, flags):
+    if flags and slow_agent_transport != "zeromq":
+        pytest.skip("an in-process run has no transport")
     file = write_scenario(scenario(buses=[30, 31], run={"duration_s": 1e6, "clock": clock, "speed": 4.0}))
     server = spawn("run", file, "--out", "out", *flags, start_new_session=True)
     wait_until(lambda: logged("out", "power_step"))

@@ -15,7 +15,7 @@ from idroop_rt import open_run, run
 from idroop_rt.conformance.command import Command
 from support import COMMAND, cli, descendants, endpoint_of, is_alive, logged, scenario, wait_until, write_scenario
 from support.misbehaving import FAULTY
-from support.transports import both_transports, both_transports_slowly
+from support.transports import both_transports_slowly
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's signals and limits")
 
@@ -40,7 +40,7 @@ def own_temp_folder(monkeypatch):
     ("name", "clock"),
     [("SIGINT", "realtime"), ("SIGTERM", "lockstep"), ("SIGKILL", "realtime"), ("SIGKILL", "lockstep")],
 )
-@both_transports
+@both_transports_slowly
 def test_no_child_survives_the_launcher_by_three_seconds(spawn, own_temp_folder, name, clock):
     habits = [{"fault": "freeze"}, {"fault": "spin"}, {"child": True}]
     inverters = [{"buses": [bus], "controller": FAULTY, "params": params} for bus, params in enumerate(habits, 30)]
