@@ -28,11 +28,11 @@ MAX_GROWTH_MB = 5.0
 POLL_S = 0.05
 
 
-def write_scenario(file: Path, duration_s: float, seed: int) -> None:
+def write_scenario(file: Path, duration_s: float, seed: int, transport: str) -> None:
     scenario = {
         "run": {"duration_s": duration_s, "clock": "realtime", "seed": seed},
         "noise": {"power": 0.01, "frequency": 0.001},
-        "agents": {"on_failure": "restart", "timeout_s": TIMEOUT_S},
+        "agents": {"on_failure": "restart", "timeout_s": TIMEOUT_S, "transport": transport},
         "inverter": [{"buses": "generators", "controller": "idroop"}],
         "event": [{"kind": "power_step", "at_s": 1.0, "bus": 30, "p_mw": -50.0}],
     }
@@ -45,10 +45,17 @@ def is_alive(process: psutil.Process) -> bool:
     return False
 
 
-class Soak:
-    """Signals only the run that it started and that run's children. psutil refuses an id that was reused."""
+def is_agent(process: psutil.Process) -> bool:
+    """A forked agent keeps its forker's command line, but takes a name of its own."""
+    with suppress(psutil.NoSuchProcess):
+        return is_alive(process) and (process.name().startswith("agent ") or "idroop_rt.agent" in process.cmdline())
+    return False
 
-    def __init__(self, folder: Path, duration_s: float, fault_count: int, seed: int) -> None:
+
+class Soak:
+    """Signals only the run that it started and that run's descendants. psutil refuses an id that was reused."""
+
+    def __init__(self, folder: Path, duration_s: float, fault_count: int, seed: int, transport: str) -> None:
         self.out, self.duration_s = folder / "run", duration_s
         self.faults: Counter[str] = Counter()
         self.memory_mb: list[float] = []
@@ -60,7 +67,7 @@ class Soak:
             (self._random.uniform(0.05, 0.9) * duration_s, kinds[number % len(kinds)]) for number in range(fault_count)
         )
         self._thaw_at_s: dict[psutil.Process, float] = {}
-        write_scenario(folder / "soak.toml", duration_s, seed)
+        write_scenario(folder / "soak.toml", duration_s, seed, transport)
         with (folder / "run.log").open("wb") as log:
             command = [*COMMAND, "run", str(folder / "soak.toml"), "--out", str(self.out), "--no-figure"]
             self.server = psutil.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
@@ -97,7 +104,7 @@ class Soak:
 
     def _children(self) -> list[psutil.Process]:
         with suppress(psutil.NoSuchProcess):
-            children = sorted(self.server.children(), key=lambda child: child.pid)
+            children = sorted(self.server.children(recursive=True), key=lambda child: child.pid)
             self.seen.update(children)
             return children
         return []
@@ -110,13 +117,11 @@ class Soak:
         children = self._children()
         if not self._due or self._due[0][0] > t_s:
             return
-        agents = [child for child in children if child not in self._thaw_at_s and is_alive(child)]
+        agents = [child for child in children if child not in self._thaw_at_s and is_agent(child)]
         if not agents:
             return
         kind, agent = self._due[0][1], agents[int(self._random.random() * len(agents))]
         with suppress(psutil.NoSuchProcess):  # the fault then stays due
-            if "idroop_rt.agent" not in agent.cmdline():
-                return
             if kind == "kill":
                 agent.kill()
             else:
@@ -155,8 +160,8 @@ def check_replay(out: Path, patience_s: float) -> tuple[bool, str]:
     return done.returncode == 0, "bit for bit" if done.returncode == 0 else (done.stderr + done.stdout)[-400:]
 
 
-def soak(folder: Path, duration_s: float, fault_count: int, seed: int) -> bool:
-    run = Soak(folder, duration_s, fault_count, seed)
+def soak(folder: Path, duration_s: float, fault_count: int, seed: int, transport: str) -> bool:
+    run = Soak(folder, duration_s, fault_count, seed, transport)
     try:
         ended = run.watch()
         orphans = run.orphans()
@@ -192,12 +197,15 @@ def main() -> int:
     parser.add_argument("--minutes", type=float, default=10.0, help="how long the run lasts (default: 10)")
     parser.add_argument("--faults", type=int, default=100, help="how many kills and freezes (default: 100)")
     parser.add_argument("--seed", type=int, default=0, help="seeds the faults and the noise (default: 0)")
+    parser.add_argument(
+        "--transport", choices=["zeromq", "shared_memory"], default="zeromq", help="agents.transport (default: zeromq)"
+    )
     arguments = parser.parse_args()
     if not 0.25 <= arguments.minutes <= 1e4 or arguments.faults < 0 or arguments.seed < 0:
         parser.error("--minutes must be from 0.25 to 10000, and --faults and --seed 0 or more")
     folder = Path(tempfile.mkdtemp(prefix="idroop-soak-"))
     print(f"soaking for {arguments.minutes:g} min in {folder}, which is kept if a check fails", file=sys.stderr)
-    if not soak(folder, round(60 * arguments.minutes), arguments.faults, arguments.seed):
+    if not soak(folder, round(60 * arguments.minutes), arguments.faults, arguments.seed, arguments.transport):
         return 1
     shutil.rmtree(folder)
     return 0
