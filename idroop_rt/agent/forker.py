@@ -24,7 +24,8 @@ _MAX_EXITS_IN_A_REPLY = 1000
 def main() -> int:
     launcher = socket.socket(fileno=int(sys.argv[1]))
     kill_group_when_closed(sys.stdin.fileno())
-    import_module("idroop_rt.transport.zeromq.dealer")
+    for module in ("dealer", "support"):
+        import_module(f"idroop_rt.transport.zeromq.{module}")
     children: set[int] = set()
     while True:
         message, descriptors, _, _ = socket.recv_fds(launcher, MAX_MESSAGE_BYTES, 3)

@@ -33,6 +33,8 @@ class ServerProtocol:
         """Called for every closed connection, so that the handlers can forget it."""
         self.on_goodbye: Callable[[AgentRegistration], None] = lambda registration: None
         """Called after an agent has been sent ``bye``."""
+        self.before_free: Callable[[AgentRegistration], None] = lambda registration: None
+        """Called when a registration is about to lose its agent, and with it the answers that it is owed."""
         self._send = send
         self._encode = messages.encoder()
         self._registrations: dict[Bus, list[AgentRegistration]] = {}
@@ -61,6 +63,7 @@ class ServerProtocol:
         self.free(registration, reason)
 
     def free(self, registration: AgentRegistration, reason: str, traceback: str = "") -> None:
+        self.before_free(registration)
         for batch, _, _ in registration.pending.values():
             batch.missing -= 1
         registration.pending.clear()

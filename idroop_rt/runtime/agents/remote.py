@@ -11,11 +11,12 @@ from idroop_rt.common.quantities import Measurement
 from idroop_rt.plugins.loading import controller_target
 from idroop_rt.protocol.agent import ControllerSpec
 from idroop_rt.protocol.registrations import AgentRegistration, MeasurementBatch
+from idroop_rt.protocol.server import ServerProtocol
 from idroop_rt.runtime.agents.deployment import Deployment
 from idroop_rt.runtime.agents.interface import AgentStatusChange
 from idroop_rt.runtime.agents.launcher import GRACE_S, AgentProcess, Launcher, LocalLauncher
 from idroop_rt.runtime.agents.policy import Policy
-from idroop_rt.runtime.agents.shared_memory import FreeingProtocol, SharedMemory
+from idroop_rt.runtime.agents.shared_memory import SharedMemory
 from idroop_rt.transport.interface import MAX_WAIT_S, ServerTransport
 
 _CHECK_EVERY_S = 0.05
@@ -34,7 +35,7 @@ class RemoteAgents:
         self, transport: ServerTransport, launcher: Launcher, policy: Policy, check_stop: Callable[[], None]
     ) -> None:
         self.status_changes: deque[AgentStatusChange] = deque()
-        self.protocol = FreeingProtocol(transport.send)
+        self.protocol = ServerProtocol(transport.send)
         self._transport, self._launcher, self._policy, self._check_stop = transport, launcher, policy, check_stop
         self._registrations: dict[Deployment, AgentRegistration] = {}
         self._deployments: dict[AgentRegistration, Deployment] = {}

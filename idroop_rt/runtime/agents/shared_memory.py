@@ -5,7 +5,7 @@ Who has joined, who owes an answer and who has failed stays with the protocol, a
 
 import os
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import nan
 from time import perf_counter
@@ -13,7 +13,7 @@ from time import perf_counter
 from idroop_rt.common.quantities import Measurement
 from idroop_rt.common.units import MAX_SETPOINT_MW
 from idroop_rt.protocol.registrations import AgentRegistration, MeasurementBatch
-from idroop_rt.protocol.server import MAX_UNANSWERED, Send, ServerProtocol
+from idroop_rt.protocol.server import MAX_UNANSWERED, ServerProtocol
 from idroop_rt.transport.shared_memory.channel import (
     ANSWER,
     FIRST_RECORD,
@@ -69,22 +69,10 @@ class PollingRule:
             self.next_pause_steps *= 0.99
 
 
-class FreeingProtocol(ServerProtocol):
-    """Says when a registration is about to lose its agent, and with it the answers that it is owed."""
-
-    def __init__(self, send: Send) -> None:
-        super().__init__(send)
-        self.before_free: Callable[[AgentRegistration], None] = lambda registration: None
-
-    def free(self, registration: AgentRegistration, reason: str, traceback: str = "") -> None:
-        self.before_free(registration)
-        super().free(registration, reason, traceback)
-
-
 class SharedMemory:
     """Only in lockstep does anything poll."""
 
-    def __init__(self, protocol: FreeingProtocol, lockstep: bool) -> None:
+    def __init__(self, protocol: ServerProtocol, lockstep: bool) -> None:
         self._protocol = protocol
         self._routes: dict[AgentRegistration, Route] = {}
         self.assigned: dict[int, Route] = {}
