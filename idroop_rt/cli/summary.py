@@ -113,7 +113,8 @@ def summary_rows(summary: RunSummary) -> list[tuple[str, str]]:
         rows.append(("At a limit", f"{summary['saturated_steps']} steps, at {where}"))
     worst = max(summary["agents"], key=lambda agent: agent["missed"], default=None)
     worst_text = f", most at bus {worst['bus']} ({worst['missed']})" if worst and worst["missed"] else ""
-    rows.append(("Missed deadlines", f"{summary['missed_steps']} steps{worst_text}"))
+    missed = summary["missed_steps"]
+    rows.append(("Missed deadlines", "unknown" if missed is None else f"{missed} steps{worst_text}"))
     if advice := summary.get("advice"):
         rows.append(("Advice", advice))
     for label, key in (("Tick lateness", "tick_lateness"), ("Round trip", "round_trip")):

@@ -139,7 +139,7 @@ def find_oscillation(
         elif long and stretch.excited:
             unclear.add(stretch.setup)
     # A fleet or a grid that lasts only a moment, as before a reclosing, can never be judged.
-    for setup in dict.fromkeys([*sorted(unclear), *(stretch.setup for stretch in stretches)]):
+    for setup in dict.fromkeys(stretch.setup for stretch in stretches):
         own = [stretch for stretch in stretches if stretch.setup == setup]
         start_s, end_s = own[0].start * step_s, own[-1].end * step_s
         if setup not in quiet and (setup in (0, stretches[-1].setup) or end_s - start_s >= MIN_STRETCH_S):
@@ -147,6 +147,7 @@ def find_oscillation(
             return None, (
                 f"from t = {start_s:g} to {end_s:g} s the trace does not show that swings die away; "
                 f"that takes {'a longer run' if setup in unclear else needs}"
+                + ("; nor do the later swings die away within the run" if unclear - quiet - {setup} else "")
             )
     return False, "the trace shows no sustained or growing oscillation"
 

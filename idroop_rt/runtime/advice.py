@@ -28,6 +28,8 @@ def deadline_advice(scenario: Scenario, summary: RunSummary, *, launched_here: b
         tries.append('agents.transport = "shared_memory"')
     if launches and agents.per_process == 1 and len(summary["agents"]) >= WORTH_PACKING:
         tries.append("several controllers in each process (agents.per_process)")
+    if launches and agents.per_process > 1:
+        tries.append("agents.per_process = 1, to see whether one slow controller holds up the others in its process")
     tries += ["closing other programs", "a longer run.step_s or a lower run.speed"]
     return (
         f"{100 * missed / summary['steps']:.3g} % of the steps were missed. Try {'; '.join(tries)}. "

@@ -11,7 +11,7 @@ AWAKE_BEFORE_TICK_S = 0.003
 """A core that has gone idle can take milliseconds to wake, above all in a virtual machine."""
 
 
-def _yield_core() -> None:
+def yield_core() -> None:
     """Keep the core awake, but let anything else that wants it go first."""
     if hasattr(os, "sched_yield"):
         os.sched_yield()
@@ -46,7 +46,7 @@ class RealTimeClock:
         on_slip: Callable[[float], None],
         awake_s: float = 0.0,
         now: Callable[[], float] = time.perf_counter,
-        spin: Callable[[], None] = _yield_core,
+        spin: Callable[[], None] = yield_core,
     ) -> None:
         self.lateness = Histogram()
         self._period_s, self._catch_up_s = period_s, catch_up_s

@@ -25,12 +25,12 @@ from idroop_rt.runtime.advice import deadline_advice
 from idroop_rt.runtime.agents.local import LocalAgents
 from idroop_rt.runtime.agents.policy import Policy
 from idroop_rt.runtime.agents.remote import RemoteAgents
-from idroop_rt.runtime.clock import AWAKE_BEFORE_TICK_S, Clock, LockstepClock, RealTimeClock
+from idroop_rt.runtime.clock import AWAKE_BEFORE_TICK_S, Clock, LockstepClock, RealTimeClock, yield_core
 from idroop_rt.runtime.cpu.placement import Placement
 from idroop_rt.runtime.engine import Engine, SetpointSource
 from idroop_rt.runtime.event_printer import LOGGER, EventPrinter
 from idroop_rt.runtime.fleet.fleet import Fleet
-from idroop_rt.runtime.launch_checks import refuse_outside_agents, refuse_unimportable_classes
+from idroop_rt.runtime.launch_checks import check_transport, refuse_outside_agents, refuse_unimportable_classes
 from idroop_rt.runtime.outcome import Stopped, run_outcome
 from idroop_rt.runtime.plant import Plant
 from idroop_rt.runtime.server.ctl import CtlHandler
@@ -118,9 +118,19 @@ class Session:
         if run.clock == "lockstep":
             return LockstepClock(), None
         awake_s = 0.0 if self._policy.placement == "free" else AWAKE_BEFORE_TICK_S
-        clock = RealTimeClock(
-            run.step_s / run.speed, run.catch_up_s, idle_until=idle_until, on_slip=self._on_slip, awake_s=awake_s
-        )
+
+        def read_and_yield() -> None:
+            """An answer that is due only later would else wait until then, and that would count as its round trip."""
+            idle_until(0.0)
+            yield_core()
+
+        delayed = self.server and any(one.delay_steps or one.jitter_steps for one in self.plan.inverters)
+        waiting: dict[str, Any] = {
+            "idle_until": idle_until,
+            "awake_s": awake_s,
+            "spin": read_and_yield if delayed else yield_core,
+        }
+        clock = RealTimeClock(run.step_s / run.speed, run.catch_up_s, on_slip=self._on_slip, **waiting)
         return clock, run.speed / run.step_s
 
     def _schedule_events(self) -> None:
@@ -141,8 +151,7 @@ class Session:
             self._parts.callback(agents.close)
         else:
             refuse_unimportable_classes(plan)
-            if self._policy.shared_memory and options.access.scheduler:
-                plan.notes.append('agents on a cluster use ZeroMQ, although agents.transport is "shared_memory"')
+            check_transport(plan, on_cluster=bool(options.access.scheduler))
             self.server = Server(options.access, self._policy, self._check_stop, self._parts)
             agents = self.server.agents
         fleet = Fleet(plan, self.plant, agents, self._policy, self.log, all_external=not options.launch)

@@ -1,11 +1,20 @@
 """Packing and lookahead may not change a result; their speed is the benchmarks' business."""
 
 import sys
+from itertools import count
+from math import tau
 from pathlib import Path
 
+import msgpack
 import pytest
 
 import idroop_rt
+from idroop_controllers.droop import Droop
+from idroop_rt.agent.agent import Agent
+from idroop_rt.controller import Site
+from idroop_rt.plugins.host import ControllerHost
+from idroop_rt.protocol.agent import ControllerSpec
+from idroop_rt.protocol.messages import welcome
 from support import PAPER_STEP, ROOT, endpoint_of, scenario, write_scenario
 from support.transports import both_transports
 
@@ -57,3 +66,21 @@ def test_lookahead_works_with_a_plain_agent_beside_one_that_takes_batches(spawn)
     spawn(endpoint_of("out"), 31, program=[sys.executable, PLAIN_AGENT])
     assert server.wait(120) == 0
     assert same_trace(idroop_rt.open_run("out"), expected)
+
+
+def test_a_slow_controller_sends_part_of_a_long_batch(monkeypatch):
+    """So the server's time-out is for one answer, as it is with no delay. The clock here is the test's own."""
+    clock, frames = count(0.0, 0.06), []
+    monkeypatch.setattr("idroop_rt.agent.agent.monotonic", lambda: next(clock))
+    agent = Agent(lambda frame: frames.append(msgpack.unpackb(frame)))
+    agent.hello(ControllerSpec(30, "droop"), ControllerHost.of(Droop(r=15.0)))
+    agent.receive(msgpack.packb(welcome(Site(bus=30, sample_s=0.01, f_nominal_hz=60.0, base_mva=100.0), ["batch"])))
+    steps = list(range(50))
+    f_hz = [60 - step / 1000 for step in steps]
+    agent.receive(
+        msgpack.packb({"type": "measurements", "bus": [30] * 50, "step": steps, "t_s": [0.0] * 50, "f_hz": f_hz})
+    )
+    replies = [frame for frame in frames if frame["type"] == "setpoints"]
+    assert len(replies) > 2
+    assert [step for reply in replies for step in reply["step"]] == steps
+    assert [p_mw for reply in replies for p_mw in reply["p_mw"]] == pytest.approx([tau * step / 150 for step in steps])

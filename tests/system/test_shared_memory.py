@@ -2,6 +2,7 @@
 
 import sys
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -10,7 +11,7 @@ from idroop_rt import InputError, Simulation, run
 from idroop_rt.protocol.server import MAX_UNANSWERED
 from idroop_rt.runtime.agents.shared_memory import SharedMemory
 from idroop_rt.transport.shared_memory.semaphore import why_unavailable
-from support import PAPER_STEP, ROOT, endpoint_of, is_alive, logged, scenario, wait_until
+from support import PAPER_STEP, ROOT, cli, endpoint_of, is_alive, logged, scenario, wait_until, write_scenario
 from support.misbehaving import FAULTY
 from support.schedules import deploy, withdraw
 from support.transports import SHARED, bits, both_transports, linux_only, session_of
@@ -124,7 +125,7 @@ def test_a_system_without_shared_memory_says_so_before_it_starts_anything(monkey
         raise PermissionError(1, "Operation not permitted")
 
     monkeypatch.setattr("os.memfd_create", refuse)
-    monkeypatch.setattr("idroop_rt.runtime.server.server.why_unavailable", why_unavailable.__wrapped__)
+    monkeypatch.setattr("idroop_rt.runtime.launch_checks.why_unavailable", why_unavailable.__wrapped__)
     with pytest.raises(InputError, match=r'agents.transport: shared memory cannot .*not permitted.*use "zeromq"'):
         run(scenario(buses=[30], agents=SHARED), out="out")
     assert not Path("out/endpoint").exists()
@@ -142,3 +143,13 @@ def test_memory_that_cannot_be_made_fails_its_agent(monkeypatch):
     result = run(scenario(buses=[30], agents=SHARED))
     assert result.status == "failed"
     assert "its shared memory could not be made" in result.summary["reason"]
+
+
+def test_too_low_a_limit_on_open_files_is_raised_or_named():
+    import resource
+
+    file = write_scenario(scenario(buses="all", run={"duration_s": 0.05}, agents={"transport": "shared_memory"}))
+    for hard, status in ((1024, 0), (100, 2)):
+        limit = partial(resource.setrlimit, resource.RLIMIT_NOFILE, (100, hard))
+        done = cli("run", file, "--no-figure", status=status, preexec_fn=limit)
+    assert "need 220 open files on shared memory, and the limit is 100" in done.stderr

@@ -20,7 +20,6 @@ from idroop_rt.transport import listen
 from idroop_rt.transport.addresses import is_local, with_host
 from idroop_rt.transport.interface import Target
 from idroop_rt.transport.keys import ServerKey, read_server_key
-from idroop_rt.transport.shared_memory.semaphore import why_unavailable
 
 _SERVER_SILENCE_S = 10.0
 """A server on another machine can vanish without closing its connections."""
@@ -45,8 +44,6 @@ class Server:
         self._key = read_server_key(access.key_file) if access.key_file else None
         self._cluster_url: str | None = None
         launcher: Launcher
-        if policy.shared_memory and access.scheduler is None and (reason := why_unavailable()):
-            raise InputError(f'agents.transport: shared memory cannot be used here: {reason}; use "zeromq"')
         if access.scheduler is None:
             self._listen(access.bind or None, access, stack)
             launcher = LocalLauncher(self._agent_target)
