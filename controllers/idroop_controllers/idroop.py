@@ -28,9 +28,9 @@ class IDroop(Controller):
 
     def update(self, t_s: float, f_hz: float) -> float:
         omega = tau * (f_hz - self._nominal_hz)  # site.omega, without the call that would double this method's time
-        q = self._z - self.nu * omega
-        self._z = self._decay * self._z + self._gain * omega
-        return q * self._base_mva
+        z = self._z
+        self._z = self._decay * z + self._gain * omega
+        return (z - self.nu * omega) * self._base_mva
 
     def linear_form(self) -> TransferFunction:
         return TransferFunction([-self.nu, -self.delta / self.r], [1.0, self.delta])

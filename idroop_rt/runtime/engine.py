@@ -67,16 +67,10 @@ class Engine:
             self.timers.run_due(step)
         t_s = self._plan.time_s(step)
         self.machine_hz = plant.measure(t_s)
-        source.exchange(step, plant.measurement, deadline_s)
-        plant.advance(source.command)
-        row = [
-            t_s,
-            *self.machine_hz,
-            *plant.applied_mw,
-            *source.command.p_mw,
-            *plant.measurement.f_hz,
-            *source.answered_step,
-        ]
+        measurement, command = plant.measurement, source.command
+        source.exchange(step, measurement, deadline_s)
+        plant.advance(command)
+        row = [t_s, *self.machine_hz, *plant.applied_mw, *command.p_mw, *measurement.f_hz, *source.answered_step]
         if plant.inputs_mw or plant.voltages:
             row += [*plant.inputs_mw.values(), *plant.voltages]
         self._recorder.write_row(row)

@@ -37,6 +37,7 @@ class Plant(DisturbedGrid):
         self._limit_hz = run.max_deviation_hz or self._nominal_hz
         self._band_hz = self._nominal_hz - self._limit_hz, self._nominal_hz + self._limit_hz
         self._at_nominal_hz, self._surely_within_hz = (self._nominal_hz,) * len(self.machine_buses), self._limit_hz / 2
+        self._at_machines, self._at_ports = slice(len(self.machine_buses)), slice(len(self.machine_buses), None)
         self._sensor_noise = WhiteNoise(run.seed, "frequency") if noise.frequency else None
         self._power_noise = WhiteNoise(run.seed, "power") if noise.power else None
         if self._power_noise:
@@ -58,7 +59,7 @@ class Plant(DisturbedGrid):
     def measure(self, t_s: float) -> list[float]:
         """Update ``measurement``, and return the machines' true frequencies."""
         try:
-            f_hz, count = self.grid.frequencies_hz(), len(self.machine_buses)
+            f_hz = self.grid.frequencies_hz()
             if self.recorded_buses and self.detailed:
                 self.voltages = [
                     value for part in self.detailed.bus_voltages(self.recorded_buses) for value in part.tolist()
@@ -66,7 +67,7 @@ class Plant(DisturbedGrid):
         except Collapse as collapse:
             self.collapse = f"at t = {t_s:g} s, {collapse}"
             raise Diverged(f"diverged at t = {t_s:g} s: {collapse}") from None
-        machine_hz, sensor_hz = f_hz[:count], f_hz[count:]
+        machine_hz, sensor_hz = f_hz[self._at_machines], f_hz[self._at_ports]
         if not dist(machine_hz, self._at_nominal_hz) < self._surely_within_hz:  # much quicker than the loop
             lowest_hz, highest_hz = self._band_hz
             if not all(lowest_hz <= value_hz <= highest_hz for value_hz in machine_hz):

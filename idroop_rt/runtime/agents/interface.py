@@ -43,7 +43,10 @@ class Agents(Protocol):
         """Stop or resume its process. False if it has none that we can stop."""
 
     def ask(self, batch: MeasurementBatch, measurement: Measurement) -> list[int]:
-        """Send each inverter in the batch its row. Return the indices of those that it was sent to."""
+        """Send each inverter in the batch its row. Return the indices of those that it was sent to.
+
+        Return ``batch.indices`` itself only if every answer is already in the batch.
+        """
 
     def collect(self, batches: Sequence[MeasurementBatch], deadline_s: float | None) -> None:
         """Wait until the batches have every answer that can still come, or until the deadline."""

@@ -135,8 +135,11 @@ class Fleet:
         links, agents = self._links, self._agents
         if direct := links.open_direct_batch(step):
             sent = agents.ask(direct, measurement)
+            if sent is direct.indices:
+                links.deliver_direct(direct, True)
+                return
             agents.collect((direct,), deadline_s)
-            missed = links.deliver_direct(direct)
+            missed = links.deliver_direct(direct, False)
         else:
             sent = []
             for batch in links.open_batches(step):

@@ -81,15 +81,14 @@ class Links:
             return None
         return MeasurementBatch(step, self._direct)
 
-    def deliver_direct(self, batch: MeasurementBatch) -> list[int]:
+    def deliver_direct(self, batch: MeasurementBatch, complete: bool) -> list[int]:
+        """``complete`` says that no answer is missing, if the caller knows that."""
         step, answers_mw = batch.step, batch.p_mw
-        try:
-            sum(answers_mw, 0.0)  # type: ignore[type-var]  # the quickest test that none is missing
-        except TypeError:
+        if not complete and None in answers_mw:
             self._due[step] = [batch]
             return self.deliver(step)
         self.command.p_mw = answers_mw  # type: ignore[assignment]
-        self.answered_step[:] = [step] * len(answers_mw)
+        self.answered_step[:] = (step,) * len(answers_mw)
         return []
 
     def open_batches(self, step: int) -> list[MeasurementBatch]:
