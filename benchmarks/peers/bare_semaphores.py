@@ -38,7 +38,7 @@ def realtime(job, grid, values, agents):
             owed[number] += 1
             while owed[number] and wait(True, max(deadline_s - time.perf_counter(), 0.0)):
                 owed[number] -= 1
-        missed += any(owed)
+        missed += any(owed) or time.perf_counter() > deadline_s  # a wait with no time left still lets agents run
         grid.advance(values[8::16].tolist())
         while time.perf_counter() < deadline_s:  # a core that sleeps can take longer than a step to wake
             os.sched_yield()

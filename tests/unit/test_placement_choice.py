@@ -48,3 +48,10 @@ def test_two_runs_never_gather_on_the_same_core(monkeypatch):
     assert successor._number == first._number
     second.release()
     successor.release()
+
+
+def test_one_bad_moment_does_not_leave_a_real_time_run_off_its_core():
+    chooser = PlacementChooser(0.9)
+    for window in range(40):
+        chooser.observe(0.2 if window < 3 else 1.0 if chooser.pinned else 0.95)
+    assert chooser.pinned

@@ -21,7 +21,8 @@ _GOOD_ENOUGH_ON_TIME = 0.9
 class PlacementChooser:
     """Stays with the better placement for longer and longer periods, with a trial of the other between them.
 
-    A score is anything for which more is better. One of ``good_enough`` or more ends the need for trials.
+    A score is anything for which more is better. One of ``good_enough`` or more ends the need for trials on
+    one core. Away from it, only a score of 1 does: a bad moment must not leave a run there, missing steps, for ever.
     """
 
     def __init__(self, good_enough: float | None) -> None:
@@ -36,7 +37,8 @@ class PlacementChooser:
         recent = self._scores[-_FIRST_PERIOD_WINDOWS:]
         if self._on_trial:
             self._on_trial, self._scores = False, []
-            if score > _MIN_GAIN_TO_SWITCH * max(recent):
+            good_again = self.pinned and self._good_enough is not None and score >= max(self._good_enough, min(recent))
+            if good_again or score > _MIN_GAIN_TO_SWITCH * max(recent):
                 self._period_windows = _FIRST_PERIOD_WINDOWS
             else:
                 self.pinned = not self.pinned
@@ -44,7 +46,7 @@ class PlacementChooser:
             return
         self._scores = [*self._scores[-_MAX_PERIOD_WINDOWS:], score]
         recent_best = max(self._scores[-_FIRST_PERIOD_WINDOWS:])
-        if self._good_enough is not None and recent_best >= self._good_enough:
+        if self._good_enough is not None and (recent_best >= self._good_enough if self.pinned else score >= 1):
             return
         if len(self._scores) >= self._period_windows or recent_best < _SUDDEN_DROP * max(self._scores):
             self._on_trial, self.pinned = True, not self.pinned
