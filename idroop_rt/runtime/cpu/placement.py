@@ -15,14 +15,14 @@ WINDOW_S = 0.1
 _FIRST_PERIOD_WINDOWS, _MAX_PERIOD_WINDOWS = 3, 300
 _MIN_GAIN_TO_SWITCH = 1.1
 _SUDDEN_DROP = 0.5
-_GOOD_ENOUGH_ON_TIME = 0.9
+_GOOD_ENOUGH_ON_TIME, _NEARLY_ALL_ON_TIME = 0.9, 0.99
 
 
 class PlacementChooser:
     """Stays with the better placement for longer and longer periods, with a trial of the other between them.
 
     A score is anything for which more is better. One of ``good_enough`` or more ends the need for trials on
-    one core. Away from it, only a score of 1 does: a bad moment must not leave a run there, missing steps, for ever.
+    one core. Away from it that takes more, so that one bad moment does not leave a run there, missing steps.
     """
 
     def __init__(self, good_enough: float | None) -> None:
@@ -46,7 +46,9 @@ class PlacementChooser:
             return
         self._scores = [*self._scores[-_MAX_PERIOD_WINDOWS:], score]
         recent_best = max(self._scores[-_FIRST_PERIOD_WINDOWS:])
-        if self._good_enough is not None and (recent_best >= self._good_enough if self.pinned else score >= 1):
+        if self._good_enough is not None and (
+            recent_best >= self._good_enough if self.pinned else score >= _NEARLY_ALL_ON_TIME
+        ):
             return
         if len(self._scores) >= self._period_windows or recent_best < _SUDDEN_DROP * max(self._scores):
             self._on_trial, self.pinned = True, not self.pinned
