@@ -16,22 +16,34 @@ if TYPE_CHECKING:
     from idroop_rt.runtime.simulation import RunInterrupted, Simulation, run
     from idroop_rt.scenario.load import load_scenario
     from idroop_rt.scenario.schema import Scenario
+    from idroop_rt.studies.compare import CompareResult, compare
+    from idroop_rt.studies.rollout import RolloutResult, rollout
+    from idroop_rt.studies.sweep import SweepResult, sweep
+    from idroop_rt.studies.tune.study import TuneResult, tune
 
 __all__ = [
+    "CompareResult",
     "Controller",
     "IdroopError",
     "InputError",
     "Result",
+    "RolloutResult",
     "RunError",
     "RunInterrupted",
     "Scenario",
     "Simulation",
     "Site",
+    "SweepResult",
     "TransferFunction",
+    "TuneResult",
     "analyze",
+    "compare",
     "load_scenario",
     "open_run",
+    "rollout",
     "run",
+    "sweep",
+    "tune",
 ]
 
 

@@ -43,7 +43,7 @@ def compare(
             in_process=in_process,
             out=path,
             overwrite=overwrite,
-            on_progress=progress,
+            progress=progress,
         )
     conclude_study(result, _print_comparison, figure=figure, as_json=json, list_files=True)
 

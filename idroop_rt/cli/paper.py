@@ -32,7 +32,7 @@ def paper(
     from idroop_rt.studies.paper.study import paper as run_paper
 
     with running_study(out, "paper") as (path, progress):
-        result = run_paper(in_process=in_process, out=path, overwrite=overwrite, on_progress=progress)
+        result = run_paper(in_process=in_process, out=path, overwrite=overwrite, progress=progress)
     conclude_study(result, _print_paper, figure=figure, as_json=json, list_files=True)
 
 

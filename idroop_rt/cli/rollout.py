@@ -86,13 +86,13 @@ def rollout(
     shared["from_params"] = parse_assignments(param or [], "--param")
     if screen:
         with running_study(out, f"{target.name}-screen", "screen") as (path, progress):
-            subsets = run_screen(target, out=path, on_progress=progress, **shared)
+            subsets = run_screen(target, out=path, progress=progress, **shared)
         conclude_study(subsets, _print_screen, figure=figure, as_json=json)
         return
     buses = None if order is None else [word for word in order.split(",") if word.strip()]
     shared |= {"order": buses, "random": random, "greedy": greedy, "jobs": jobs, "scheduler": scheduler}
     with running_study(out, f"{target.name}-stages", "rollout") as (path, progress):
-        stages = run_rollout(target, in_process, out=path, on_progress=progress, **shared)
+        stages = run_rollout(target, in_process, out=path, progress=progress, **shared)
     conclude_study(stages, _print_stages, figure=figure, as_json=json)
 
 

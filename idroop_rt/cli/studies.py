@@ -14,7 +14,8 @@ from idroop_rt.results.flags import flags
 from idroop_rt.results.labels import LABELS, capitalised
 
 if TYPE_CHECKING:
-    from idroop_rt.studies.result import Progress, StudyResult
+    from idroop_rt.studies.progress import Progress
+    from idroop_rt.studies.result import StudyResult
 
 Jobs = Annotated[int | None, typer.Option(metavar="N", help="Run N cases at a time. Default: one for each core.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run the cases on this Dask cluster.")]

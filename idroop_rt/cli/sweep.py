@@ -70,7 +70,7 @@ def sweep(
             overwrite=overwrite,
             jobs=jobs,
             scheduler=scheduler,
-            on_progress=progress,
+            progress=progress,
             on_resume=lambda done: say(f"Resuming: {done} cases are done"),
         )
     conclude_study(result, _print_sweep, figure=figure, as_json=json)

@@ -48,7 +48,8 @@ def prints_to_stderr() -> AbstractContextManager[object]:
 
 class TerminalHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        say(record.getMessage())
+        if not hasattr(record, "beside_result"):
+            say(record.getMessage())
 
 
 class ProgressLine:

@@ -21,6 +21,12 @@ _TEMPLATES = {
 }
 
 
+def warn_of(warning: str | None) -> None:
+    """For a warning that a command prints beside its result. A program may print nothing, so it is logged."""
+    if warning:
+        LOGGER.warning("warning: %s", plain(warning), extra={"beside_result": True})
+
+
 class EventPrinter:
     def __init__(self, show_progress: Callable[[], None]) -> None:
         self._events: deque[LoggedEvent] = deque(maxlen=_MAX_WAITING)

@@ -9,12 +9,11 @@ from typing import Self
 from threadpoolctl import ThreadpoolController
 
 from idroop_rt.common.buses import Bus, bus_label
-from idroop_rt.common.text import plain
 from idroop_rt.errors import InputError, RunError
 from idroop_rt.plan.build import make_plan
 from idroop_rt.plan.plan import NEEDS_DETAILED, Plan
 from idroop_rt.results.result import Result
-from idroop_rt.runtime.event_printer import LOGGER
+from idroop_rt.runtime.event_printer import warn_of
 from idroop_rt.runtime.outcome import Stopped
 from idroop_rt.runtime.session import Options, Session
 from idroop_rt.scenario.fields import MAX_POWER_MW
@@ -31,10 +30,8 @@ class RunInterrupted(KeyboardInterrupt):
 
 
 def _planned(scenario: ScenarioSource) -> Plan:
-    """A command prints this warning beside its result. A program may print nothing, so it is logged."""
     plan = make_plan(load_scenario(scenario))
-    if plan.ignored_dynamics:
-        LOGGER.warning("warning: %s", plain(plan.ignored_dynamics))
+    warn_of(plan.ignored_dynamics)
     return plan
 
 

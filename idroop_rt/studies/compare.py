@@ -29,7 +29,8 @@ from idroop_rt.scenario.schema import Scenario
 from idroop_rt.studies.execution.case import Case
 from idroop_rt.studies.execution.workers import run_cases
 from idroop_rt.studies.folder import OutPath, StudyFolder
-from idroop_rt.studies.result import Progress, StudyResult, each_note_once, joined_warning, no_progress
+from idroop_rt.studies.progress import ProgressChoice, progress_bar
+from idroop_rt.studies.result import StudyResult, each_note_once, joined_warning
 
 MAX_ENTRIES = 28  # as many as there are distinct line styles
 CURVES = ("mean_f_hz", "nadir_bus_f_hz", "peak_bus_p_mw", "lowest_p_mw", "highest_p_mw")
@@ -82,7 +83,7 @@ def compare(
     in_process: bool = False,
     out: OutPath = None,
     overwrite: bool = False,
-    on_progress: Progress = no_progress,
+    progress: ProgressChoice = None,
 ) -> CompareResult:
     """Each entry is a scenario to run, a run's result or a run folder. ``overrides`` changes the scenarios."""
     entries = read_entries(scenarios, labels, overrides or {})
@@ -100,8 +101,9 @@ def compare(
         on_progress(done / len(to_run), f"{done} of {len(to_run)} scenarios run")
 
     try:
-        on_progress(0.0, "starting")
-        run_cases([Case(scenario, places[number], in_process) for number, (_, scenario) in enumerate(to_run)], record)
+        with progress_bar(progress, "compare") as on_progress:
+            on_progress(0.0, "starting")
+            run_cases([Case(it, places[number], in_process) for number, (_, it) in enumerate(to_run)], record)
     finally:
         result = _store(folder, entries, results)
     return result

@@ -1,19 +1,14 @@
 """What the results of the studies share."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from idroop_rt.errors import some
+from idroop_rt.runtime.event_printer import warn_of
 from idroop_rt.studies.folder import StudyFolder, study_record
 
-Progress = Callable[[float, str], None]
-"""Takes the fraction that is done, and a few words. The first call comes when the study's folder is ready."""
 RowT = TypeVar("RowT", bound=Mapping[str, Any])
-
-
-def no_progress(fraction: float, text: str) -> None:
-    pass
 
 
 def each_note_once(notes_by_name: Mapping[str, Iterable[str | None]], *, always_named: bool = False) -> list[str]:
@@ -53,6 +48,8 @@ class StudyResult(Generic[RowT]):
 
     def store(self) -> Self:
         self.folder.write(self.kind, self.rows, **self._details())
+        if self.finished:
+            warn_of(self.ignored_dynamics)
         return self
 
     def _details(self) -> dict[str, Any]:

@@ -27,7 +27,7 @@ from idroop_rt.studies.candidates import (
 from idroop_rt.studies.execution.case import Case, Summary
 from idroop_rt.studies.execution.workers import Workers, run_cases
 from idroop_rt.studies.folder import OutPath, StudyFolder
-from idroop_rt.studies.result import Progress, no_progress
+from idroop_rt.studies.progress import Progress, ProgressChoice, progress_bar
 
 MAX_STAGES = 2000
 
@@ -85,7 +85,7 @@ def rollout(
     overwrite: bool = False,
     jobs: int | None = None,
     scheduler: str | None = None,
-    on_progress: Progress = no_progress,
+    progress: ProgressChoice = None,
 ) -> RolloutResult:
     """Take the buses in ``order``, in a number of ``random`` orders, or best first for the metric ``greedy``.
 
@@ -100,7 +100,7 @@ def rollout(
     if greedy is not None and candidates.choose_metric(greedy) == "delay_margin_s" and candidates.not_analysable():
         raise InputError(f"`greedy`: {candidates.not_analysable()[0]}; choose a metric that is measured")
     orders = _random_orders(candidates, random) if random else [[] if greedy else _given_order(candidates, order)]
-    with Workers(jobs, scheduler) as workers:
+    with Workers(jobs, scheduler) as workers, progress_bar(progress, "rollout") as on_progress:
         folder = StudyFolder.create(out, RolloutResult.kind, overwrite=overwrite, scenarios=candidates.scenarios)
         stages, finished = _Stages(candidates, folder, on_progress, workers, in_process=in_process), False
         try:

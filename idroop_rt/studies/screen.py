@@ -17,7 +17,7 @@ from idroop_rt.scenario.load import ScenarioSource
 from idroop_rt.scenario.schema import CheckEntry
 from idroop_rt.studies.candidates import CandidatesResult, PredictedRow, RolloutCandidates, cost
 from idroop_rt.studies.folder import OutPath, StudyFolder
-from idroop_rt.studies.result import Progress, no_progress
+from idroop_rt.studies.progress import Progress, no_progress
 
 MAX_BUSES_SCREENED = 12
 Rank = tuple[int, float, int]
@@ -44,7 +44,7 @@ def screen(
     metric: str | None = None,
     out: OutPath = None,
     overwrite: bool = False,
-    on_progress: Progress = no_progress,
+    progress: Progress = no_progress,
 ) -> ScreenResult:
     """However it ends, the subsets that were judged are stored."""
     candidates = RolloutCandidates(scenario, baseline, from_controller, from_params)
@@ -61,12 +61,12 @@ def screen(
     subsets = [subset for size in range(len(candidates.buses) + 1) for subset in combinations(candidates.buses, size)]
     judged: list[tuple[Rank, tuple[Bus, ...], SubsetRow]] = []
     try:
-        on_progress(0.0, "starting")
+        progress(0.0, "starting")
         with threadpool_limits(1):
             for subset in subsets:
                 rank, row = _judge_subset(candidates, subset, metric, checks)
                 judged.append((rank, subset, row))
-                on_progress(len(judged) / len(subsets), f"{len(judged)} of {len(subsets)} subsets")
+                progress(len(judged) / len(subsets), f"{len(judged)} of {len(subsets)} subsets")
     finally:
         judged.sort(key=lambda item: item[0])
         details = candidates.details()

@@ -28,7 +28,8 @@ from idroop_rt.studies.execution.case import Case, Networks, Summary, plan_case,
 from idroop_rt.studies.execution.watched_files import WatchedFiles
 from idroop_rt.studies.execution.workers import Workers, run_cases
 from idroop_rt.studies.folder import OutPath, StudyFolder
-from idroop_rt.studies.result import Progress, StudyResult, joined_warning, no_progress
+from idroop_rt.studies.progress import Progress, ProgressChoice, progress_bar
+from idroop_rt.studies.result import StudyResult, joined_warning
 
 MAX_CASES = 10_000
 # Nothing that is read from a wall clock.
@@ -73,7 +74,7 @@ def sweep(
     overwrite: bool = False,
     jobs: int | None = None,
     scheduler: str | None = None,
-    on_progress: Progress = no_progress,
+    progress: ProgressChoice = None,
     on_resume: Callable[[int], None] = lambda done: None,
 ) -> SweepResult:
     """Run every combination of the values in ``vary``, with ``seeds`` seeds each. The same ``out`` resumes it."""
@@ -83,7 +84,8 @@ def sweep(
         folder, done = cases.open_folder(out, overwrite=overwrite)
         if done:
             on_resume(done)
-        return cases.run(folder, workers, on_progress)
+        with progress_bar(progress, "sweep") as on_progress:
+            return cases.run(folder, workers, on_progress)
 
 
 def _axis(key: str, values: Iterable[Any]) -> list[Any]:

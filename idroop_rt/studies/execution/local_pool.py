@@ -6,10 +6,13 @@ import signal
 import sys
 import tempfile
 import threading
+from collections.abc import Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
 from multiprocessing import get_context, set_start_method
 from multiprocessing.connection import Connection, wait
+from types import ModuleType
 
 from idroop_rt.common.parent_watch import exit_with_parent
 from idroop_rt.common.text import plain_message
@@ -31,6 +34,16 @@ class _Worker:
         self._parent_end.close()
         self.executor.shutdown(cancel_futures=True)
         self._worker_end.close()
+
+
+@contextmanager
+def _main_hidden() -> Iterator[None]:
+    """A new worker would otherwise run the user's script again, and with it the study."""
+    main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
 
 
 def _set_up_worker(parent_pipe: Connection, scratch: str) -> None:
@@ -70,7 +83,8 @@ class LocalPool:
     def submit(self, case: Case) -> Future[Summary]:
         worker = self._idle.pop() if self._idle else _Worker(self._scratch.name)
         try:
-            future = worker.executor.submit(_attempt, case)
+            with _main_hidden():
+                future = worker.executor.submit(_attempt, case)
         except BrokenProcessPool as error:  # it died while idle
             future = Future()
             future.set_exception(error)

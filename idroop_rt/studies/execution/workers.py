@@ -48,6 +48,8 @@ class Workers:
             self._pool = RemotePool(load_for_scheduler("pools", scheduler)(scheduler))
 
     def pool_for(self, cases: Sequence[Case]) -> Pool | None:
+        if not isinstance(self._pool, RemotePool) and any(map(_is_defined_here, cases)):
+            return None
         if self._pool is None and (self._jobs or not _quick_and_safe(cases)):
             cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
             self._pool = LocalPool(self._jobs or min(cores or 1, MAX_JOBS))
@@ -99,13 +101,21 @@ def _run_in(pool: Pool, cases: Sequence[Case]) -> Iterator[tuple[int, Summary]]:
                 yield index, summary
 
 
+def _classes(case: Case) -> list[str]:
+    return [*device_classes(case.scenario), *(controller for _, _, controller, _ in launched_laws(case.scenario))]
+
+
+def _is_defined_here(case: Case) -> bool:
+    """No other process can import a class of a script or a notebook."""
+    return any(name.startswith("__main__:") for name in _classes(case))
+
+
 def _quick_and_safe(cases: Sequence[Case]) -> bool:
     """A user's own code gets a worker however short it is, since it may take its process down."""
     steps = 0.0
     for case in cases:
         scenario = case.scenario
-        classes = [*device_classes(scenario), *(controller for _, _, controller, _ in launched_laws(scenario))]
-        if not case.in_process or any(":" in name for name in classes):
+        if not case.in_process or any(":" in name for name in _classes(case)):
             return False
         steps += scenario.run.duration_s / scenario.run.step_s * _STEP_COSTS[scenario.grid.model]
     return steps < _STEPS_WORTH_A_POOL

@@ -25,7 +25,8 @@ from idroop_rt.studies.paper.case import (
     step_scenario,
 )
 from idroop_rt.studies.paper.claims import Claim, judge_claims
-from idroop_rt.studies.result import Progress, StudyResult, no_progress
+from idroop_rt.studies.progress import Progress, no_progress
+from idroop_rt.studies.result import StudyResult
 
 _DELTAS = (0.1, 0.2, 0.4, 0.7, 1.0, 2.0, 4.0, 6.0, 10.0, 20.0, 40.0, 100.0)
 _NUS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.03, 0.05, 1 / 15, 0.1, 0.15, 0.25, 0.5, 0.9, 2.0)
@@ -55,7 +56,7 @@ class PaperResult(StudyResult[PaperRow]):
 
 
 def paper(
-    *, in_process: bool = True, out: OutPath = None, overwrite: bool = False, on_progress: Progress = no_progress
+    *, in_process: bool = True, out: OutPath = None, overwrite: bool = False, progress: Progress = no_progress
 ) -> PaperResult:
     scenarios = {f"step-{mode}": step_scenario(mode) for mode in GAINS}
     scenarios |= {f"noise-{mode}": noise_scenario(mode) for mode in NOISY_MODES}
@@ -65,7 +66,7 @@ def paper(
 
     def count(index: int, summary: object) -> None:
         summaries.append(summary)
-        on_progress(len(summaries) / len(scenarios), f"{len(summaries)} of {len(scenarios)} runs")
+        progress(len(summaries) / len(scenarios), f"{len(summaries)} of {len(scenarios)} runs")
 
     run_cases([Case(scenario, folder.case_folder(name), in_process) for name, scenario in scenarios.items()], count)
     with threadpool_limits(1):
