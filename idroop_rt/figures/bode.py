@@ -37,7 +37,7 @@ def bode_figure(report: Mapping[str, Any], law: DeclaredLaw | None, zero_gain_mw
             panel.plot(dense_hz, line, label=label, **line_style(0))
             panel.fill_between(dense_hz, line - margin, line + margin, alpha=0.2, linewidth=0, label="tolerance")
     for panel, values in ((gain, gains), (phase, phases)):
-        panel.plot(f_hz, values, "o", color=COLOURS[3], markersize=4, label="measured")
+        panel.plot(f_hz, values, "o", color=COLOURS[1], markersize=4, label="measured")
     gain.set(
         xscale="log", ylabel="Gain (MW/Hz)", title=f"Power against a fall in frequency, bus {literal(report['bus'])}"
     )

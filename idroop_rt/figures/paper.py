@@ -7,23 +7,20 @@ import numpy as np
 from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 
-from idroop_rt.figures.run import add_bus_legend, plot_buses
-from idroop_rt.figures.style import line_style, new_figure
+from idroop_rt.figures.run import plot_buses
+from idroop_rt.figures.style import Panels, line_style, new_figure
 from idroop_rt.results.result import Result
 from idroop_rt.results.trace import FREQUENCY
 
 
 def step_figure(runs: Mapping[str, Result], prefix: str, title: str, span_s: tuple[float, float]) -> Figure:
     """Four runs, each under its title."""
-    figure, panels = new_figure(2, 2, width=10.0, sharex=True, sharey=True)
-    styles: dict[str, int] = {}
-    for panel, (name, result) in zip(panels, runs.items(), strict=True):
-        plot_buses(panel, result, prefix, styles)
+    panels = Panels(list(runs), columns=2, width=10.0, sharey=True)
+    entries = plot_buses((panel, runs[name], prefix) for name, panel in panels)
+    for name, panel in panels:
         panel.set(title=name, xlabel="Time (s)", xlim=span_s)
         panel.label_outer()
-    figure.suptitle(title)
-    add_bus_legend(figure, styles)
-    return figure
+    return panels.finish(title, entries)
 
 
 def h2_figure(h2: Mapping[str, Any], marked_delta: float, marked_nus: Mapping[str, float]) -> Figure:
@@ -49,11 +46,9 @@ def h2_figure(h2: Mapping[str, Any], marked_delta: float, marked_nus: Mapping[st
 
 
 def noise_figure(runs: Mapping[str, Result]) -> Figure:
-    figure, panels = new_figure(len(runs), width=10.0, row_height=2.1, sharex=True, sharey=True)
-    styles: dict[str, int] = {}
-    for panel, (title, result) in zip(panels, runs.items(), strict=True):
-        plot_buses(panel, result, FREQUENCY, styles)
+    panels = Panels(list(runs), width=10.0, row_height=2.1, sharey=True)
+    entries = plot_buses((panel, runs[title], FREQUENCY) for title, panel in panels)
+    for title, panel in panels:
         panel.set_title(title, loc="left", fontsize="medium")
-    panels[-1].set_xlabel("Time (s)")
-    add_bus_legend(figure, styles)
-    return figure
+    panels.label_x("Time (s)")
+    return panels.finish(entries=entries)

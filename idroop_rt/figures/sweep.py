@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from idroop_rt.figures.marks import mark_flagged
-from idroop_rt.figures.style import line_style, literal, new_figure
+from idroop_rt.figures.style import AxesChoice, Metrics, Panels, choose_metrics, line_style, literal
 from idroop_rt.results.flags import is_unstable
 from idroop_rt.results.labels import label
 
@@ -17,7 +17,7 @@ _MAX_LINES = 14
 _LOG_RATIO = 50
 
 
-def sweep_figure(study: Mapping[str, Any]) -> Figure:
+def sweep_figure(study: Mapping[str, Any], metrics: Metrics = None, ax: AxesChoice = None) -> Figure:
     """A line for each combination of the other keys: the mean over the seeds, with a bar for their range."""
     varied = {key: values for key, values in study["vary"].items() if len(values) > 1} or {"seed": study["seeds"]}
     across, *others = varied
@@ -27,8 +27,10 @@ def sweep_figure(study: Mapping[str, Any]) -> Figure:
     lines: dict[str, dict[float, list[dict[str, Any]]]] = defaultdict(lambda: defaultdict(list))
     for row in rows:
         lines[", ".join(f"{key} = {row[key]}" for key in others)][places[repr(row[across])]].append(row)
-    figure, panels = new_figure(2, 3, width=11.0, sharex=True)
-    for panel, metric in zip(panels, _METRICS, strict=True):
+    available = [metric for metric in _METRICS if any(row[metric] is not None for row in rows)]
+    panels = Panels(choose_metrics(metrics, available), ax, columns=3, width=11.0)
+    panels.label_x(literal(across))
+    for metric, panel in panels:
         for index, (name, points) in enumerate(list(lines.items())[:_MAX_LINES]):
             xs, style = sorted(points), line_style(index)
             if not numeric:
@@ -38,15 +40,10 @@ def sweep_figure(study: Mapping[str, Any]) -> Figure:
             panel.vlines(xs, list(map(min, ys)), list(map(max, ys)), color=style["color"], alpha=0.5)
         mark_flagged(panel, [(places[repr(row[across])], row[metric], row) for row in rows])
         panel.set_ylabel(label(metric))
-    for panel in panels[3:]:
-        panel.set_xlabel(literal(across))
         if not numeric:
             panel.set_xticks(range(len(values)), [literal(value)[-24:] for value in values], rotation=20, ha="right")
         elif across != "seed" and min(values) > 0 and max(values) >= _LOG_RATIO * min(values):
             panel.set_xscale("log")
-    handles, labels = panels[0].get_legend_handles_labels()
-    if handles:
-        figure.legend(handles, labels, loc="outside lower center", ncols=2, frameon=False)
     title = [f"{literal(study['scenario'])}: {len(rows)} cases"]
     if len(study["seeds"]) > 1 and across != "seed":
         title.append(f"mean and range of {len(study['seeds'])} seeds")
@@ -56,5 +53,4 @@ def sweep_figure(study: Mapping[str, Any]) -> Figure:
         title.append(f"{unstable} NOT STABLE")
     if len(lines) > _MAX_LINES:
         title.append(f"the first {_MAX_LINES} of {len(lines)} lines")
-    figure.suptitle("; ".join(title))
-    return figure
+    return panels.finish("; ".join(title))

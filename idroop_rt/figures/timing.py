@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from idroop_rt.figures.style import COLOURS, new_figure
+from idroop_rt.figures.style import COLOURS, FAILED, new_figure
 
 _BARS = 60
 
@@ -20,7 +20,7 @@ def timing_figure(summary: Mapping[str, Any]) -> Figure:
     edges_ms = np.geomspace(min(lateness_ms.min(), step_ms) / 1.2, max(lateness_ms.max(), step_ms) * 1.2, _BARS + 1)
     panel.hist(lateness_ms, edges_ms.tolist(), weights=counts, color=COLOURS[0], log=True)
     panel.axvline(summary["tick_lateness_p99_ms"], color="black", linestyle=":", label="99th percentile")
-    panel.axvline(step_ms, color=COLOURS[3], linestyle="--", label=f"one step, {step_ms:g} ms")
+    panel.axvline(step_ms, color=FAILED, linestyle="--", label=f"one step, {step_ms:g} ms")
     panel.set(xscale="log", xlabel="Tick lateness (ms)", ylabel="Steps")
     panel.set_ylim(bottom=0.5)
     for axis in (panel.xaxis, panel.yaxis):

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from idroop_rt.common.text import plain
@@ -67,6 +68,18 @@ def shown(value: object, max_characters: int = MAX_CHARACTERS) -> str:
     return plain(text[:max_characters], keep_lines=True) + (f"… ({cut:,} more characters were cut)" if cut > 0 else "")
 
 
+def template_environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("idroop_rt.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["shown"] = shown
+    return environment
+
+
 def table_section(
     key: str,
     title: str,
@@ -74,9 +87,10 @@ def table_section(
     columns: Mapping[str, str],
     has_problem: Sequence[bool],
     notes: Sequence[str] = (),
+    max_rows: int = MAX_ROWS,
 ) -> Section:
     """``columns`` maps keys to headings. An empty column is left out. Rows with a problem are cut last."""
-    kept = sorted(sorted(range(len(rows)), key=lambda index: not has_problem[index])[:MAX_ROWS])
+    kept = sorted(sorted(range(len(rows)), key=lambda index: not has_problem[index])[:max_rows])
     if len(kept) < len(rows):
         notes = [*notes, f"{len(kept)} of {len(rows):,} rows are shown, chosen first from those with a problem."]
     filled = [name for name in columns if any(rows[index].get(name) is not None for index in kept)]

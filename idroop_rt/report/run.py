@@ -45,14 +45,10 @@ _COUNTERS = {
 
 def run_report(result: Result, *, allow_code: bool) -> Report:
     result.summary = summary = summary_with_stability(result, allow_code=allow_code)
-    checks = [check | {"outcome": check_outcome(check)} for check in summary["checks"]]
-    failing = [not check["passed"] for check in checks]
     versions = ", ".join(f"{package} {number}" for package, number in summary["versions"].items())
     notes = [note for note in summary["notes"] if note not in model_warnings(summary)]  # the verdict has those
     sections = [
-        table_section(
-            "checks", "Checks", checks, _CHECK_COLUMNS, failing, [] if checks else ["The scenario has none."]
-        ),
+        checks_section(summary),
         _metrics(result),
         prediction_section(result, allow_code=allow_code),
         _plots(result),
@@ -65,10 +61,16 @@ def run_report(result: Result, *, allow_code: bool) -> Report:
     length = f"{summary['steps']:,} steps of {summary['step_s']:g} s"
     model = f", detailed model on {summary['backend']}" if "backend" in summary else ""
     subtitle = f"{kind} of {length}, {summary['clock']}{model}, started {summary['started_at']}"
-    return Report(summary["scenario"], subtitle, _verdict(summary), sections)
+    return Report(summary["scenario"], subtitle, run_verdict(summary), sections)
 
 
-def _verdict(summary: RunSummary) -> Verdict:
+def checks_section(summary: RunSummary) -> Section:
+    checks = [check | {"outcome": check_outcome(check)} for check in summary["checks"]]
+    failing, notes = [not check["passed"] for check in checks], [] if checks else ["The scenario has none."]
+    return table_section("checks", "Checks", checks, _CHECK_COLUMNS, failing, notes)
+
+
+def run_verdict(summary: RunSummary) -> Verdict:
     checks, completed = summary["checks"], summary["finished"] and summary["status"] == "completed"
     failed, unjudged = failed_metrics(checks), [check for check in checks if check["passed"] is None]
     words = ["Completed" if completed else summary["status"].upper() if summary["finished"] else "UNFINISHED"]

@@ -4,7 +4,7 @@ import json
 from collections import Counter
 
 from idroop_rt.errors import InputError
-from idroop_rt.report.content import Plot, Report, Row, Section, Verdict, table_section
+from idroop_rt.report.content import MAX_ROWS, Plot, Report, Row, Section, Verdict, table_section
 from idroop_rt.results.flags import flags, is_unjudged, is_unstable, margin_text, model_warnings
 from idroop_rt.results.folder import RunFolder
 from idroop_rt.results.labels import LABELS
@@ -29,7 +29,20 @@ def study_report(folder: StudyFolder) -> Report:
     study = folder.read()
     if study["kind"] not in _KINDS:
         raise InputError(f"{folder.study_file}: there is no report for a study of kind '{study['kind']}'")
-    (title, noun), rows = _KINDS[study["kind"]], study["rows"]
+    report = study_tables(folder, study)
+    if plots := [Plot(*plot) for plot in study_figures(folder, study)]:
+        place = next(index for index, section in enumerate(report.sections) if section.key == "rows")
+        report.sections.insert(place, Section("plots", "Plots", plots=plots))
+    settings = "\n".join(f"{key} = {json.dumps(study[key], ensure_ascii=False)}" for key in _SETTINGS if key in study)
+    if settings:
+        report.sections.append(Section("settings", "Settings", listing=settings))
+    report.sections.extend(_scenarios(folder, study))
+    return report
+
+
+def study_tables(folder: StudyFolder, study: Row, max_rows: int = MAX_ROWS) -> Report:
+    """The verdict and the tables, which a notebook shows too."""
+    (title, noun), rows = _KINDS.get(study["kind"], (study["kind"].capitalize(), "rows")), study["rows"]
     rows = [row | {"degraded": _degradation(folder, study["kind"], row)} for row in rows]
     rows = [row | {"warning": ", ".join(flags(row)) or None} for row in rows]
     rows = [row | {"delay_margin_s": margin_text(row)} if "delay_margin_s" in row else row for row in rows]
@@ -45,12 +58,8 @@ def study_report(folder: StudyFolder) -> Report:
         notes = [note for note in study.get("notes", []) if note not in model_warnings(study)] + _rocof_window(study)
         if left_out := study.get("left_out"):
             notes.append(f"The predictions leave out: {'; '.join(left_out)}.")
-        sections.append(Section("plots", "Plots", plots=[Plot(*plot) for plot in study_figures(folder, study)]))
-        sections.append(table_section("rows", noun.capitalize(), rows, _columns(study, rows), has_problem, notes))
-    settings = "\n".join(f"{key} = {json.dumps(study[key], ensure_ascii=False)}" for key in _SETTINGS if key in study)
-    if settings:
-        sections.append(Section("settings", "Settings", listing=settings))
-    sections += _scenarios(folder, study)
+        columns = _columns(study, rows)
+        sections.append(table_section("rows", noun.capitalize(), rows, columns, has_problem, notes, max_rows))
     name = f"{title} of {study['scenario']}" if "scenario" in study else title
     how = ", predicted and not run" if study["kind"] == "screen" else ""
     return Report(name, f"{len(rows):,} {noun}{how}", _verdict(study, rows, noun), sections)

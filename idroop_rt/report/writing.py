@@ -7,13 +7,12 @@ from importlib.metadata import version
 from io import BytesIO
 from pathlib import Path
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from idroop_rt.common.files import atomic_write
 from idroop_rt.errors import InputError
 from idroop_rt.figures.style import DPI, save_figure
-from idroop_rt.report.content import Report, Verdict, shown
+from idroop_rt.report.content import Report, Verdict, template_environment
 from idroop_rt.report.run import run_report
 from idroop_rt.report.study import study_report
 from idroop_rt.results.folder import RunFolder
@@ -57,14 +56,8 @@ def _read(folder: Path, allow_code: bool) -> Report:
 
 
 def _render(report: Report) -> str:
-    environment = Environment(
-        loader=PackageLoader("idroop_rt.report", "."),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {"shown": shown, "image": _image}
+    environment = template_environment()
+    environment.filters["image"] = _image
     return environment.get_template("page.html").render(
         report=report, version=version("idroop-rt"), phone_width=_PHONE_WIDTH_IN, max_listed=MAX_LISTED_CHARACTERS
     )

@@ -1,6 +1,7 @@
 """A run, as a program reads it."""
 
 import os
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
@@ -17,6 +18,8 @@ from idroop_rt.scenario.schema import Scenario
 
 if TYPE_CHECKING:
     import pandas
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Result:
@@ -62,6 +65,18 @@ class Result:
         trace, columns = self._selection(all_columns)
         return pandas.DataFrame(trace.read(columns), columns=columns)
 
+    def plot(
+        self, signals: str | Sequence[str] | None = None, *, ax: "Axes | Iterable[Axes] | None" = None
+    ) -> "Figure":
+        """Draw the trace, with a panel for each of ``f_hz``, ``p_mw`` and ``v_pu`` that it has, or for ``signals``.
+
+        ``ax`` is your own axes, one for each panel.
+        """
+        from idroop_rt.figures.notebook import shown_once
+        from idroop_rt.figures.run import run_figure
+
+        return shown_once(run_figure(self, signals, ax))
+
     def to_csv(self, path: str | os.PathLike[str], *, all_columns: bool = False) -> None:
         """Write the trace as CSV. The numbers read back exactly."""
         write_csv(*self._selection(all_columns), self._destination(path))
@@ -91,6 +106,11 @@ class Result:
 
     def __repr__(self) -> str:
         return f"<Result {self.status}, {self.summary['steps']} steps, in {self.path}>"
+
+    def _repr_html_(self) -> str:
+        from idroop_rt.report.notebook import run_html
+
+        return run_html(self.summary, self.path)
 
 
 def _stamp(folder: RunFolder) -> tuple[int, int] | None:

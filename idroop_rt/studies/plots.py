@@ -1,13 +1,15 @@
 """The figures of each kind of study. They are drawn from what its folder stores, so a report can draw them again."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from matplotlib.figure import Figure
 
+from idroop_rt.errors import InputError
 from idroop_rt.figures.comparison import comparison_figure
 from idroop_rt.figures.paper import h2_figure, noise_figure, step_figure
 from idroop_rt.figures.rollout import rollout_figure, screen_figure
+from idroop_rt.figures.style import AxesChoice, Metrics
 from idroop_rt.figures.sweep import sweep_figure
 from idroop_rt.results.result import open_run
 from idroop_rt.results.trace import FREQUENCY, POWER
@@ -16,25 +18,40 @@ from idroop_rt.studies.folder import StudyFolder
 from idroop_rt.studies.paper.case import DELTA, NU, QUIET_NU, STEP_AT_S, STEP_BUS, STEP_MW, TITLES
 from idroop_rt.studies.paper.study import PaperRow
 
+Study = Mapping[str, Any]
 Figures = Iterator[tuple[str, Figure, str]]
 """For each figure: the stem of its file's name, the figure, and its caption."""
 
-
-def study_figures(folder: StudyFolder, study: Mapping[str, Any]) -> Figures:
-    match study["kind"]:
-        case "rollout":
-            yield "figure", rollout_figure(study), "Each stage, predicted and measured."
-        case "screen":
-            yield "figure", screen_figure(study), "Each subset's prediction, by the number of buses changed."
-        case "compare":
-            yield "figure", comparison_figure(study["rows"], read_curves(folder)), "The runs, overlaid."
-        case "sweep":
-            yield "figure", sweep_figure(study), "The metrics against the first varied key."
-        case "paper" if "h2_squared" in study:
-            yield from _paper_figures(folder, study)
+# For each kind: what draws the content of its study.json, and the caption.
+_FIGURES: dict[str, tuple[Callable[[Study, Metrics, AxesChoice], Figure], str]] = {
+    "rollout": (rollout_figure, "Each stage, predicted and measured."),
+    "screen": (screen_figure, "Each subset's prediction, by the number of buses changed."),
+    "compare": (
+        lambda study, *choice: comparison_figure(study["rows"], study["curves"], *choice),
+        "The runs, overlaid.",
+    ),
+    "sweep": (sweep_figure, "The metrics against the varied values."),
+}
 
 
-def _paper_figures(folder: StudyFolder, study: Mapping[str, Any]) -> Figures:
+def study_figure(folder: StudyFolder, study: Study, metrics: Metrics = None, ax: AxesChoice = None) -> Figure:
+    if study["kind"] not in _FIGURES:
+        raise InputError(f"a study of kind '{study['kind']}' has no single figure; see the report of {folder.path}")
+    if not study["rows"]:
+        raise InputError("the study has no rows to plot")
+    if study["kind"] == "compare":
+        study = {**study, "curves": read_curves(folder)}
+    return _FIGURES[study["kind"]][0](study, metrics, ax)
+
+
+def study_figures(folder: StudyFolder, study: Study) -> Figures:
+    if study["kind"] in _FIGURES and study["rows"]:
+        yield "figure", study_figure(folder, study), _FIGURES[study["kind"]][1]
+    elif study["kind"] == "paper" and "h2_squared" in study:
+        yield from _paper_figures(folder, study)
+
+
+def _paper_figures(folder: StudyFolder, study: Study) -> Figures:
     runs = {title: open_run(folder.case_folder(f"step-{mode}")) for mode, title in TITLES.items()}
     title, span_s = f"{-STEP_MW:g} MW more load at bus {STEP_BUS}", (STEP_AT_S - 0.5, STEP_AT_S + 9)
     for name, prefix, shown in (
