@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from math import ceil
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -91,7 +91,7 @@ class Panels:
         self.names, self.is_own = list(names), ax is None
         if ax is not None:
             self.axes = _users_axes(ax, self.names)
-            self.figure = cast(Figure, self.axes[0].figure.figure)  # the first may be a subfigure
+            self.figure = self.axes[0].figure.figure  # the first may be a subfigure
             self._lowest = [it for it in self.axes if not _shares_x_with_one_below(it, self.axes)]
             return
         count = max(len(names), 1)
@@ -157,7 +157,7 @@ class Panels:
 
 def _users_axes(ax: object, names: Sequence[str]) -> list[Axes]:
     given = ax.flat if isinstance(ax, np.ndarray) else ax
-    axes = list(given) if isinstance(given, Iterable) else [given]
+    axes: list[Any] = list(given) if isinstance(given, Iterable) else [given]
     if not all(isinstance(it, Axes) for it in axes):
         raise InputError(f"`ax`: give one matplotlib Axes or a sequence of them, not this {type(ax).__name__}")
     if not names:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from math import inf
 from typing import Any
 
 from idroop_rt.analysis.caveats import response_caveats, variance_caveats
@@ -13,7 +12,7 @@ from idroop_rt.analysis.stability import Stability, judge_stability
 from idroop_rt.analysis.types import NOT_COVERED
 from idroop_rt.common.buses import Bus
 from idroop_rt.common.nesting import check_nesting
-from idroop_rt.errors import InputError, error_context, suggest
+from idroop_rt.errors import InputError, error_context
 from idroop_rt.grid.system import PowerSystem
 from idroop_rt.plan.build import make_plan
 from idroop_rt.plan.plan import Inverter
@@ -25,6 +24,7 @@ from idroop_rt.results.summary import check_metric_names
 from idroop_rt.scenario.events import AgentEvent, Deploy, GridEvent, Withdraw
 from idroop_rt.scenario.load import ScenarioSource, load_scenario
 from idroop_rt.scenario.schema import InverterEntry, Scenario, require_grid
+from idroop_rt.studies.ranking import choose_metric, has_noise
 from idroop_rt.studies.result import RowT, StudyResult
 
 ChangedBuses = frozenset[Bus]
@@ -33,7 +33,6 @@ ChangedBuses = frozenset[Bus]
 RESPONSE_METRICS = ("nadir_hz", "rocof_hz_per_s", "peak_p_mw")
 METRICS = (*RESPONSE_METRICS, "settling_s", "variance_hz2", "delay_margin_s")
 _GRID_SECTIONS = ("machine", "device", "load")
-_MORE_IS_BETTER = ("nadir_hz", "delay_margin_s")
 
 
 class PredictedRow(StabilityKeys):
@@ -111,7 +110,7 @@ class RolloutCandidates:
         if not self.buses:
             raise InputError(f"{target.source}: inverter: no bus differs from the baseline, so there is no rollout")
         self.has_steps = any(isinstance(event, GridEvent) for _, event in self._plan.timeline)
-        self.has_noise = bool(target.noise.power or target.noise.frequency)
+        self.has_noise = has_noise(target)
         self._grid = scheduled_grid(self._plan)
         self._forms = LinearForms()
 
@@ -174,15 +173,7 @@ class RolloutCandidates:
         return row
 
     def choose_metric(self, metric: str | None) -> str:
-        if metric is None:
-            return "nadir_hz" if self.has_steps else "variance_hz2" if self.has_noise else "delay_margin_s"
-        if metric not in METRICS:
-            raise InputError(f"unknown metric '{metric}'; {suggest(metric, METRICS)}")
-        if metric == "variance_hz2" and not self.has_noise:
-            raise InputError(f"{self.target.source}: noise: {metric} needs noise; set noise.power or noise.frequency")
-        if metric not in ("variance_hz2", "delay_margin_s") and not self.has_steps:
-            raise InputError(f'{self.target.source}: event: {metric} needs a disturbance, such as kind = "power_step"')
-        return metric
+        return choose_metric(self.target, metric, METRICS, has_steps=self.has_steps)
 
     def details(self) -> dict[str, Any]:
         """The fields of ``CandidatesResult`` that describe the candidates."""
@@ -224,11 +215,6 @@ def _with_controller(target: Scenario, controller: str, params: Mapping[str, Any
         create_controller(controller, dict(params))
     law = {"controller": controller, "params": dict(params)}
     return target.with_overrides({"inverter": [entry | law for entry in target.to_dict()["inverter"]]})
-
-
-def cost(metric: str, value: float | None) -> float:
-    """Lower is better. A missing value is the worst."""
-    return inf if value is None else -value if metric in _MORE_IS_BETTER else value
 
 
 def _entry(inverter: Inverter | None) -> InverterEntry | None:

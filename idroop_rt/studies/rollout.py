@@ -21,13 +21,13 @@ from idroop_rt.studies.candidates import (
     ChangedBuses,
     PredictedRow,
     RolloutCandidates,
-    cost,
     require_at_most_one,
 )
 from idroop_rt.studies.execution.case import Case, Summary
 from idroop_rt.studies.execution.workers import Workers, run_cases
 from idroop_rt.studies.folder import OutPath, StudyFolder
 from idroop_rt.studies.progress import Progress, ProgressChoice, progress_bar
+from idroop_rt.studies.ranking import cost
 
 MAX_STAGES = 2000
 

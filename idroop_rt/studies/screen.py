@@ -15,9 +15,10 @@ from idroop_rt.results.checks import describe_failures, judge
 from idroop_rt.results.response import RESPONSE_KEYS
 from idroop_rt.scenario.load import ScenarioSource
 from idroop_rt.scenario.schema import CheckEntry
-from idroop_rt.studies.candidates import CandidatesResult, PredictedRow, RolloutCandidates, cost
+from idroop_rt.studies.candidates import CandidatesResult, PredictedRow, RolloutCandidates
 from idroop_rt.studies.folder import OutPath, StudyFolder
 from idroop_rt.studies.progress import Progress, no_progress
+from idroop_rt.studies.ranking import cost
 
 MAX_BUSES_SCREENED = 12
 Rank = tuple[int, float, int]

@@ -54,7 +54,7 @@ def test_tuned_gains_give_the_predicted_nadir():
 
 
 def test_a_sweep_does_not_resume_after_an_edit_of_a_device_s_code(monkeypatch):
-    monkeypatch.setattr("idroop_rt.studies.execution.workers._quick_and_safe", lambda cases: True)
+    monkeypatch.setattr("idroop_rt.studies.execution.workers._is_risky", lambda case: False)
     case = with_own_governor(run={"duration_s": 0.3})
     assert Path("code/own.py").absolute() in input_files(load_scenario(case))
     rows = sweep(case, seeds=1, out="out").rows

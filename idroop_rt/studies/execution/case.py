@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, TypedDict, cast
 
 from idroop_rt.errors import InputError, error_context
 from idroop_rt.network.data import Network
@@ -16,6 +16,7 @@ from idroop_rt.results.records import CheckResult, RunSummary
 from idroop_rt.results.summary import check_metric_names
 from idroop_rt.runtime.session import Options, Session
 from idroop_rt.scenario.schema import Scenario, control_laws
+from idroop_rt.studies.execution.predicted_case import PredictedSummary, predict_case
 
 # Any other key of [grid] may change what is read.
 _NOT_IN_A_NETWORK = {"model", "backend", "include_xd", "damping", "governor_r", "governor_cost", "governor_lag_s"}
@@ -30,7 +31,7 @@ class NoResult(TypedDict):
     checks: list[CheckResult]
 
 
-Summary = RunSummary | NoResult
+Summary = RunSummary | PredictedSummary | NoResult
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,8 @@ class Case:
     out: Path | None = None
     in_process: bool = False
     network: Network | None = None
+    ranked_by: str | None = None
+    """With a metric, only that and the checks are wanted, so a prediction may take the place of the run."""
 
 
 class Networks:
@@ -81,11 +84,15 @@ def plan_case(case: Case) -> Plan:
 
 
 def run_case(case: Case) -> Summary:
+    plan = plan_case(case)
+    predicted, margin = predict_case(plan, case.ranked_by) if case.ranked_by else (None, {})
+    if predicted:
+        return predicted
     options = Options(case.out, overwrite=True, in_process=case.in_process, thorough_verdict=True, log_notes=False)
-    result = Session(plan_case(case), options).run()
+    result = Session(plan, options).run()
     if result.status == "interrupted":
         raise KeyboardInterrupt
-    return result.summary
+    return cast(RunSummary, {**result.summary, **margin})
 
 
 def attempt_case(case: Case) -> Summary:

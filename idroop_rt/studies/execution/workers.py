@@ -42,6 +42,7 @@ class Workers:
             raise InputError(f"`jobs`: must be from 1 to {MAX_JOBS}, not {jobs}")
         self._jobs = jobs
         self._pool: Pool | None = None
+        self._steps_here = 0.0
         if scheduler is not None:
             if not scheduler.strip():
                 raise InputError("`scheduler`: give an address, such as tcp://127.0.0.1:8786")
@@ -50,7 +51,8 @@ class Workers:
     def pool_for(self, cases: Sequence[Case]) -> Pool | None:
         if not isinstance(self._pool, RemotePool) and any(map(_is_defined_here, cases)):
             return None
-        if self._pool is None and (self._jobs or not _quick_and_safe(cases)):
+        self._steps_here += sum(map(_steps_of, cases))  # a search asks for many small batches
+        if self._pool is None and (self._jobs or self._steps_here >= _STEPS_WORTH_A_POOL or any(map(_is_risky, cases))):
             cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
             self._pool = LocalPool(self._jobs or min(cores or 1, MAX_JOBS))
         return self._pool
@@ -110,12 +112,11 @@ def _is_defined_here(case: Case) -> bool:
     return any(name.startswith("__main__:") for name in _classes(case))
 
 
-def _quick_and_safe(cases: Sequence[Case]) -> bool:
+def _is_risky(case: Case) -> bool:
     """A user's own code gets a worker however short it is, since it may take its process down."""
-    steps = 0.0
-    for case in cases:
-        scenario = case.scenario
-        if not case.in_process or any(":" in name for name in _classes(case)):
-            return False
-        steps += scenario.run.duration_s / scenario.run.step_s * _STEP_COSTS[scenario.grid.model]
-    return steps < _STEPS_WORTH_A_POOL
+    return not case.in_process or any(":" in name for name in _classes(case))
+
+
+def _steps_of(case: Case) -> float:
+    run = case.scenario.run
+    return run.duration_s / run.step_s * _STEP_COSTS[case.scenario.grid.model]

@@ -1,0 +1,124 @@
+"""Judging many variants of a scenario by one metric and by its checks, as siting and contingency studies do."""
+
+from collections.abc import Callable, Mapping, Sequence
+from math import inf
+from typing import Any, Literal, cast
+
+from idroop_rt.errors import InputError, some
+from idroop_rt.results.checks import describe_failures
+from idroop_rt.results.flags import STABILITY_KEYS, is_unstable, model_warnings
+from idroop_rt.results.records import StabilityKeys
+from idroop_rt.results.response import RESPONSE_KEYS
+from idroop_rt.results.summary import check_metric_names
+from idroop_rt.scenario.events import GridEvent
+from idroop_rt.scenario.schema import NoiseTable, Scenario, control_laws, require_grid
+from idroop_rt.studies.execution.case import Case, Networks, Summary
+from idroop_rt.studies.execution.workers import Workers, run_cases
+from idroop_rt.studies.ranking import cost, has_noise
+
+EVENT_METRICS = (*RESPONSE_KEYS, "settling_s", "delay_margin_s")
+_OF_ONE_RUN = ("agents.", "round_trip", "tick_lateness", "loop_wall_s")
+_OF_THE_NOISE = ("variance_hz2", "stable", "delay_margin_s", "saturated_steps")
+_NUMBERED_KEYS = ("inverter[", "event[")
+
+
+class JudgedRow(StabilityKeys):
+    """It also has the study's metric, if that is not one of these."""
+
+    source: Literal["predicted", "run"]
+    nadir_hz: float | None
+    zenith_hz: float | None
+    rocof_hz_per_s: float | None
+    peak_p_mw: float | None
+    saturated_steps: int | None
+    warning: str | None
+    ok: bool
+    failure: str | None
+
+
+def metric_value(row: Mapping[str, Any], metric: str) -> float | None:
+    """A delay margin may be infinite."""
+    return inf if metric == "delay_margin_s" and row.get("tolerates_any_delay") else row[metric]
+
+
+def severity(row: Mapping[str, Any], metric: str) -> tuple[bool, float]:
+    """Lower is better. An unstable case is worse than any stable one, whatever its limits make of its metric."""
+    return is_unstable(row), cost(metric, metric_value(row, metric))
+
+
+def case_notes(summary: Summary) -> list[str]:
+    """Without those that name an entry by its number, since a study numbers the entries anew."""
+    return [note for note in cast(list[str], summary.get("notes", [])) if not note.startswith(_NUMBERED_KEYS)]
+
+
+def require_judgeable(scenario: Scenario) -> None:
+    require_grid(scenario)
+    check_metric_names(scenario)
+    for section, number, law in control_laws(scenario):
+        if law.external:
+            key = f"{scenario.source}: {section}[{number}].external"
+            raise InputError(f"{key}: this study starts every controller itself; remove this key")
+
+
+class Judge:
+    """Each variant is predicted where that gives the figures of a run, and is run otherwise."""
+
+    def __init__(self, metric: str, workers: Workers, *, in_process: bool) -> None:
+        self.metric, self._workers, self._in_process = metric, workers, in_process
+        self._networks = Networks()
+        self._notes: dict[str, None] = {}
+
+    @property
+    def notes(self) -> list[str]:
+        return list(self._notes)
+
+    def judge(self, variants: Sequence[Scenario], on_row: Callable[[int, JudgedRow], None]) -> None:
+        """``on_row`` gets each variant's place and its row, in the order in which they end."""
+        cases = [Case(self._isolated(it), in_process=self._in_process, ranked_by=self.metric) for it in variants]
+
+        def record(index: int, summary: Summary) -> None:
+            own = (note for note in case_notes(summary) if note != summary.get("ignored_dynamics"))
+            self._notes |= dict.fromkeys(own)
+            on_row(index, self._row(summary))
+
+        run_cases(list(map(self._networks.attach, cases)), record, self._workers)
+
+    def _isolated(self, scenario: Scenario) -> Scenario:
+        """Noise would deepen a nadir, and an event would swell the variance, so only one of them stays."""
+        checks = [check for check in scenario.check if not check.metric.startswith(_OF_ONE_RUN)]
+        changes: dict[str, Any] = {}
+        if self.metric == "variance_hz2":
+            checks = [check for check in checks if check.metric in _OF_THE_NOISE]
+            changes["event"] = [event for event in scenario.event if not isinstance(event, GridEvent)]
+            if changes["event"] != scenario.event:
+                self._notes["the grid events are left out, since they would swell the variance"] = None
+        elif has_noise(scenario):
+            checks = [check for check in checks if check.metric != "variance_hz2"]
+            changes["noise"] = NoiseTable()
+            self._notes["the noise is left out; a run with it may fail a check that passes here"] = None
+        if dropped := [check.metric for check in scenario.check if check not in checks]:
+            self._notes[f"these checks were not judged: {some(dropped)}"] = None
+        return scenario.model_copy(update=changes | {"check": checks})
+
+    def _row(self, summary: Summary) -> JudgedRow:
+        is_whole = summary["status"] in ("completed", "predicted")
+        response = self.metric != "variance_hz2"
+        row: dict[str, Any] = {"source": "predicted" if summary["status"] == "predicted" else "run"}
+        row |= {key: summary.get(key) if is_whole and response else None for key in RESPONSE_KEYS}
+        row[self.metric] = summary.get(self.metric) if is_whole else None
+        row |= {key: summary.get(key) for key in ("delay_margin_s", "tolerates_any_delay") if key in summary}
+        row |= {key: summary.get(key) for key in (*STABILITY_KEYS, "saturated_steps")}
+        warnings = (text for text in model_warnings(summary) if text != summary.get("ignored_dynamics"))
+        failure = _failure(summary, is_whole=is_whole)
+        row |= {"warning": "; ".join(warnings) or None, "ok": failure is None, "failure": failure}
+        return cast(JudgedRow, row)
+
+
+def _failure(summary: Summary, *, is_whole: bool) -> str | None:
+    if not is_whole:
+        return f"the run {'was lost' if summary['status'] == 'lost' else summary['status']}: {summary['reason']}"
+    if summary.get("stable") is False:
+        return f"it is not stable: {summary.get('stable_reason')}"
+    if summary.get("oscillating"):
+        return str(summary.get("oscillating_reason"))
+    return describe_failures(summary["checks"]) or None
