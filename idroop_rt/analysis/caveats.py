@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from idroop_rt.analysis.limits import NOISE_DEVIATIONS, Excess
 from idroop_rt.analysis.moments import silent_buses
 from idroop_rt.analysis.prediction import Prediction
-from idroop_rt.scenario.events import AgentEvent, GridEvent
+from idroop_rt.scenario.events import AgentEvent, is_disturbance
 
 _NOT_LINEAR = "not linear: it has a deadband, an offset or a limit"
 _HEAVY_LOSS = 0.2
@@ -83,7 +83,7 @@ def _law_caveats(prediction: Prediction, deviation_hz: float) -> list[str]:
 def _fleet_changes(prediction: Prediction) -> Iterator[str]:
     """The response is that of one fleet, in place from the first disturbance on."""
     plan = prediction.plan
-    first = next((step for step, event in plan.timeline if isinstance(event, GridEvent)), plan.step_count)
+    first = next((step for step, event in plan.timeline if is_disturbance(event)), plan.step_count)
     buses = {inverter.bus for inverter in plan.inverters}
     for step, event in plan.timeline:
         if isinstance(event, AgentEvent) and event.bus in buses:

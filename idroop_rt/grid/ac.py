@@ -11,6 +11,7 @@ This is the fast form. tests/validation/test_ac_method.py compares it with a pla
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from math import ceil, pi, sqrt
 
 import numpy as np
@@ -20,10 +21,11 @@ from idroop_rt.common.arrays import Floats
 from idroop_rt.common.buses import Bus
 from idroop_rt.common.units import BASE_MVA
 from idroop_rt.errors import InputError
-from idroop_rt.grid.ac_buffers import MachineBuffers, NetworkBuffers, machine_step
+from idroop_rt.grid.ac_buffers import MachineBuffers, NetworkBuffers, Product, machine_step
 from idroop_rt.grid.base import Grid
 from idroop_rt.grid.classical import Collapse, loss_of_synchronism
 from idroop_rt.grid.system import PowerSystem
+from idroop_rt.network.outages import Inertias
 
 MAX_SUBSTEPS = 20_000
 _MAX_SWING_PER_SUBSTEP_RAD = 0.05
@@ -31,10 +33,11 @@ _STEPS_BETWEEN_SOLUTIONS = 32
 _CURRENT_TOLERANCE_PU = 1e-6
 
 
-def substep_count(system: PowerSystem, step_s: float) -> int:
-    """From a bound on the fastest swing that holds at any angles."""
+def substep_count(system: PowerSystem, step_s: float, inertias: Inertias = ()) -> int:
+    """From a bound on the fastest swing that holds at any angles. It depends on the inertias, but on no trip."""
+    inertia = replace(system, outages=replace(system.outages, inertias=inertias)).inertia
     coupling = np.abs(system.classical.coupling)
-    fastest_rad_per_s = sqrt(2 * float(((coupling.sum(axis=1) - coupling.diagonal()) / system.inertia).max()))
+    fastest_rad_per_s = sqrt(2 * float(((coupling.sum(axis=1) - coupling.diagonal()) / inertia).max()))
     longest_s = _MAX_SWING_PER_SUBSTEP_RAD / max(fastest_rad_per_s, 5.0)
     if step_s > MAX_SUBSTEPS * longest_s:
         raise InputError(
@@ -50,18 +53,21 @@ class AcGrid(Grid):
     def __init__(self, system: PowerSystem, step_s: float, disturbed: Sequence[Bus] = ()) -> None:
         super().__init__(system, step_s)
         self._prepared, self._disturbed = list(system.prepared), list(dict.fromkeys(disturbed))
-        self._substeps = range(substep_count(system, step_s))
-        self._substep_s = step_s / len(self._substeps)
-        self._machine_steps = {later.outages: machine_step(later, self._substep_s) for later in self._prepared}
+        self._machine_steps = {later.outages: self._machine_step(later) for later in self._prepared}
         self._collapse: Collapse | None = None
         self._disturbances_were_set = False
         self.set_ports([])
         self._load_state(np.zeros(system.layout.size))
 
+    def _machine_step(self, system: PowerSystem) -> tuple[int, Product]:
+        """The count of sub-steps, and one of them."""
+        count = substep_count(self._prepared[0], self._step_s, system.outages.inertias)
+        return count, machine_step(system, self._step_s / count)
+
     def _load_state(self, state: Floats) -> None:
         system, port_mw = self._system, self._network.port_mw
-        self._step_machines = self._machine_steps.get(system.outages) or machine_step(system, self._substep_s)
-        self._machines = MachineBuffers(system, state, self._substep_s)
+        count, self._step_machines = self._machine_steps.get(system.outages) or self._machine_step(system)
+        self._substeps, self._machines = range(count), MachineBuffers(system, state, self._step_s / count)
         self._state, self._omega = self._machines.state, self._machines.omega
         self._connect_sources()
         self._network.port_mw[:] = port_mw

@@ -21,7 +21,7 @@ class AcLinearisation:
         self._classical = classical
         self._at_rest = np.zeros(len(classical.scheduled_pu))
         delivered_pu, self.laplacian, _ = classical.sources([]).linearise(self._at_rest, np.zeros(0))
-        self.outage_power_pu = self._at_rest if outages == Outages() else classical.scheduled_pu - delivered_pu
+        self.outage_power_pu = classical.scheduled_pu - delivered_pu if outages.moves_power else self._at_rest
 
     def weights(self, buses: Sequence[Bus]) -> Floats:
         return self._classical.weights(buses)

@@ -79,8 +79,10 @@ class PowerSystem:
     @cached_property
     def inertia(self) -> Floats:
         """M = 2·H·(rating/base)/(2π·f₀)."""
-        network = self.network
-        inertia = 2 * network.machine_h_s * network.machine_rating_mva / BASE_MVA / (tau * network.f_nominal_hz)
+        network, h_s = self.network, self.network.machine_h_s.astype(float)
+        for machine, _, changed_s in self.outages.inertias:
+            h_s[machine] = changed_s
+        inertia: Floats = 2 * h_s * network.machine_rating_mva / BASE_MVA / (tau * network.f_nominal_hz)
         return inertia[self.machines]
 
     @cached_property

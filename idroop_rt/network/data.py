@@ -77,6 +77,8 @@ class Network:
     """For the detailed model. A bus of ``machine_buses`` that has none here counts as one unit."""
     devices: list[DeviceRecord] = field(default_factory=list)
     """The dynamic models of those units, and of anything else that is in service."""
+    scenario_rating_mva: Floats = _absent()
+    """A reader leaves it empty. In the detailed model, the ratings that a scenario's ``h_s`` is on, if they differ."""
 
     @property
     def why_no_power_flow(self) -> str | None:
@@ -92,6 +94,11 @@ class Network:
         """For each node with a machine, its place in the machine arrays."""
         return {self.node(bus): index for index, bus in enumerate(self.machine_buses)}
 
+    def h_base_ratio(self, machine: int) -> float:
+        """What turns a scenario's ``h_s`` for this machine into H on its own rating."""
+        given_mva = self.scenario_rating_mva if len(self.scenario_rating_mva) else self.machine_rating_mva
+        return float(given_mva[machine] / self.machine_rating_mva[machine])
+
     def has(self, bus: Bus) -> bool:
         return bus in self._nodes
 
@@ -105,6 +112,8 @@ class Network:
 
     def write(self, file: BinaryIO) -> None:
         values = {part.name: getattr(self, part.name) for part in fields(self)}
+        if not len(self.scenario_rating_mva):  # earlier versions share the cache, and do not know this field
+            del values["scenario_rating_mva"]
         arrays: dict[str, Any] = {key: value for key, value in values.items() if isinstance(value, np.ndarray)}
         header = {key: value for key, value in values.items() if key not in arrays}
         records = {key: [asdict(record) for record in header.pop(key)] for key in _RECORD_TYPES}

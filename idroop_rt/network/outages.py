@@ -1,4 +1,4 @@
-"""How the grid is switched: what is out of service or added, and whether the rest still makes one grid."""
+"""How the grid is switched: what is out of service, added or changed, and whether the rest still makes one grid."""
 
 from dataclasses import dataclass, replace
 
@@ -11,6 +11,9 @@ from idroop_rt.common.buses import Bus
 from idroop_rt.errors import InputError, list_choices
 from idroop_rt.network.data import Network
 
+Inertias = tuple[tuple[int, str, float], ...]
+"""For each: a machine, a unit's id or "" for the whole bus, and H on its own rating. A unit comes after its bus."""
+
 
 @dataclass(frozen=True)
 class Outages:
@@ -22,6 +25,13 @@ class Outages:
     """By node and id, at buses that still have another."""
     resistors: tuple[tuple[int, float], ...] = ()
     """Those switched in: a node, and the power given to it at 1 per unit of voltage."""
+    inertias: Inertias = ()
+    """Those that events have set."""
+
+    @property
+    def moves_power(self) -> bool:
+        """Whether the scheduled power flow no longer holds."""
+        return replace(self, inertias=()) != Outages()
 
     def live_branches(self, network: Network) -> Indices:
         return np.delete(np.arange(len(network.branch_from)), sorted(self.branches))
@@ -59,12 +69,7 @@ class Outages:
 
     def tripping_unit(self, network: Network, machine: int, unit_id: str) -> "Outages":
         bus = network.machine_buses[machine]
-        node = network.node(bus)
-        ids = [unit.id for unit in network.units if not unit.is_converter and network.node(unit.bus) == node]
-        if unit_id not in ids and any(unit.id == unit_id and network.node(unit.bus) == node for unit in network.units):
-            raise InputError(f"unit {bus} '{unit_id}' is a converter plant, which cannot trip; use a power_step for it")
-        if unit_id not in ids:
-            raise InputError(f"bus {bus} has no unit '{unit_id}'; {list_choices(ids)}")
+        node, ids = network.node(bus), _unit_ids(network, bus, unit_id, "cannot trip; use a power_step for it")
         if (node, unit_id) in self.units:
             raise InputError(f"unit {bus} '{unit_id}' has already tripped")
         units = self.units | {(node, unit_id)}
@@ -76,11 +81,34 @@ class Outages:
         total_pu[node] = total_pu.get(node, 0.0) + p_pu
         return replace(self, resistors=tuple(sorted(item for item in total_pu.items() if abs(item[1]) > 1e-12)))
 
+    def with_inertia(self, network: Network, machine: int, unit_id: str | None, h_s: float) -> "Outages":
+        """``h_s`` is as a scenario gives it. A value for a whole bus replaces those of its units."""
+        bus = network.machine_buses[machine]
+        if unit_id is not None:
+            _unit_ids(network, bus, unit_id, "has no inertia")
+        if machine in self.machines or (network.node(bus), unit_id) in self.units:
+            which = f"the machine at bus {bus}" if unit_id is None else f"unit {bus} '{unit_id}'"
+            raise InputError(f"{which} has tripped by then, so its inertia cannot change")
+        kept = [entry for entry in self.inertias if entry[0] != machine or unit_id not in (None, entry[1])]
+        changed = machine, unit_id or "", h_s * network.h_base_ratio(machine)
+        return replace(self, inertias=tuple(sorted([*kept, changed])))
+
     def _parts(self, network: Network) -> Indices:
         live = self.live_branches(network)
         ends = (network.branch_from[live], network.branch_to[live])
         graph = sparse.csr_array((np.ones(len(live)), ends), shape=(network.node_count,) * 2)
         return np.asarray(connected_components(graph, directed=False)[1], dtype=np.int64)
+
+
+def _unit_ids(network: Network, bus: Bus, wanted: str, why_no_converter: str) -> list[str]:
+    """Of the machines at a bus. Raises InputError unless ``wanted`` is among them."""
+    here = [unit for unit in network.units if network.node(unit.bus) == network.node(bus)]
+    ids = [unit.id for unit in here if not unit.is_converter]
+    if wanted not in ids and any(unit.id == wanted for unit in here):
+        raise InputError(f"unit {bus} '{wanted}' is a converter plant, which {why_no_converter}")
+    if wanted not in ids:
+        raise InputError(f"bus {bus} has no unit '{wanted}'; {list_choices(ids)}")
+    return ids
 
 
 def find_branch(network: Network, first: Bus, second: Bus, circuit: int | None) -> int:

@@ -1,5 +1,7 @@
 """Building a plan from a scenario, with the checks that need the network or the controllers."""
 
+from math import isclose
+
 from threadpoolctl import threadpool_limits
 
 from idroop_rt.common.buses import Bus
@@ -7,7 +9,7 @@ from idroop_rt.errors import InputError, error_context
 from idroop_rt.grid.ac import substep_count
 from idroop_rt.grid.system import PowerSystem
 from idroop_rt.network.data import Network
-from idroop_rt.network.outages import Outages
+from idroop_rt.network.outages import Outages, find_machine
 from idroop_rt.plan.machines import network_with_machines, select_buses, select_governor
 from idroop_rt.plan.plan import MAX_INVERTERS, Plan, check_place, outages_after
 from idroop_rt.plan.simplifications import ignored_dynamics, refuse_detailed_keys
@@ -19,6 +21,7 @@ from idroop_rt.scenario.events import (
     ControlLaw,
     Deploy,
     GeneratorTrip,
+    InertiaChange,
     LineEvent,
     Switching,
     Withdraw,
@@ -44,6 +47,7 @@ def make_plan(scenario: Scenario, *, complete: Network | None = None, launching:
         _schedule_events(plan)
         _note_other_times(plan)
         _note_converters_that_stay(plan)
+        _note_inertia_bases(plan)
         if complete is None:
             _try_controllers(scenario, launching)
         with error_context("grid.network"):
@@ -82,10 +86,21 @@ def _prepare_switching(plan: Plan) -> None:
                 if outages != Outages():
                     first_key.setdefault(outages, key)
                 if len(first_key) > limit:
-                    raise InputError(f"the limit for this network is {limit} different sets of outages in a scenario")
+                    raise InputError(f"the limit for this network is {limit} different sets of outages and inertias")
     for outages, key in first_key.items():
         with error_context(key):
-            plan.system.under(outages, keep=True)
+            prepare_outages(plan, outages, keep=True)
+
+
+def prepare_outages(plan: Plan, outages: Outages, *, keep: bool = False) -> None:
+    """Raises InputError unless the grid can be stepped under them."""
+    system, step_s = plan.system.under(outages, keep=keep), plan.scenario.run.step_s
+    if outages.inertias and not isinstance(system, PowerSystem):
+        from idroop_rt.grid.detailed import grid
+
+        grid.substep_count(system, step_s)
+    elif outages.inertias and isinstance(plan.system, PowerSystem) and plan.system.ac:
+        substep_count(plan.system, step_s, outages.inertias)
 
 
 def _place_inverters(plan: Plan) -> None:
@@ -145,6 +160,18 @@ def _note_converters_that_stay(plan: Plan) -> None:
                 plan.notes.append(
                     f"the generator_trip at bus {event.bus} takes only its machines; its converter plants go on "
                     f"giving {p_mw:.4g} MW, unless you add a power_step"
+                )
+
+
+def _note_inertia_bases(plan: Plan) -> None:
+    network = plan.network
+    for _, event in plan.timeline:
+        if isinstance(event, InertiaChange):
+            ratio = network.h_base_ratio(find_machine(network, event.bus))
+            if not isclose(ratio, 1.0):
+                plan.notes.append(
+                    f"h_s of the inertia_change at bus {event.bus} is on the simpler models' rating, as in "
+                    f"[[machine]]; on the machine's own rating, H becomes {event.h_s * ratio:.3g} s"
                 )
 
 

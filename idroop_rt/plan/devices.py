@@ -76,6 +76,7 @@ class _Gathering:
         self._unknown: list[DeviceRecord] = []
         self._classical: list[str] = []
         self._other_base: list[str] = []
+        self._bus_ratings_mva: list[float] = []
 
     def _key(self, bus: Bus, unit_id: str) -> Key:
         return self._network.node(bus), unit_id.strip().upper()
@@ -179,6 +180,7 @@ class _Gathering:
         bus_mva = given.get("rating_mva", own_mva)
         self._set_ratings(keys, bus, bus_mva, rescale=bus_mva != own_mva and isfinite(bus_mva))
         total_mva = sum(self._units[key].rating_mva or 0.0 for key in keys)
+        self._bus_ratings_mva.append(bus_mva if isfinite(bus_mva) else total_mva)
         own_xd_pu = network.machine_xd_pu[index] if len(network.machine_xd_pu) else np.nan
         xd_pu = given["xd_pu"] * total_mva / bus_mva if "xd_pu" in given else float(own_xd_pu) * total_mva / BASE_MVA
         h_s = given.get("h_s", float(network.machine_h_s[index])) * bus_mva / total_mva
@@ -266,11 +268,13 @@ class _Gathering:
             )
         groups = [self._at_node[network.node(bus)] for bus in network.machine_buses]
         ratings_mva = np.array([sum(self._units[key].rating_mva or 0.0 for key in keys) for keys in groups])
+        given_mva = np.array(self._bus_ratings_mva)
         return replace(
             network,
             units=[*self._units.values(), *self._converters],
             devices=records,
             machine_rating_mva=ratings_mva,
+            scenario_rating_mva=given_mva[:0] if np.allclose(given_mva, ratings_mva, rtol=1e-9) else given_mva,
             machine_xd_pu=np.array([1 / sum(map(self._transient_admittance_pu, keys)) for keys in groups]),
             machine_h_s=np.array([self._energy_mw_s(keys) for keys in groups]) / ratings_mva,
             notes=list(dict.fromkeys([*network.notes, *self._notes])),

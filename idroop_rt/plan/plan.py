@@ -22,6 +22,7 @@ from idroop_rt.scenario.events import (
     GeneratorTrip,
     GridEvent,
     ImpedanceStep,
+    InertiaChange,
     LineEvent,
     LineTrip,
     Switching,
@@ -138,9 +139,11 @@ def check_place(plan: Plan, event: AnyEvent) -> None:
             raise InputError(f"a bus_fault {NEEDS_DETAILED}")
         if isinstance(event, GeneratorTrip) and event.unit is not None:
             raise InputError(f"this model merges the units of a bus, so tripping one of them {NEEDS_DETAILED}")
+        if isinstance(event, InertiaChange) and event.unit is not None:
+            raise InputError(f"this model merges the units of a bus, so changing one of them {NEEDS_DETAILED}")
     if isinstance(event, LineEvent):
         find_branch(plan.network, event.buses[0], event.buses[1], event.circuit)
-    elif isinstance(event, GeneratorTrip):
+    elif isinstance(event, GeneratorTrip | InertiaChange):
         find_machine(plan.network, event.bus)
     else:
         plan.network.node(event.bus)
@@ -152,6 +155,8 @@ def outages_after(network: Network, outages: Outages, event: Switching) -> Outag
         if event.unit is None:
             return outages.tripping(network, machine)
         return outages.tripping_unit(network, machine, event.unit)
+    if isinstance(event, InertiaChange):
+        return outages.with_inertia(network, find_machine(network, event.bus), event.unit, event.h_s)
     if isinstance(event, ImpedanceStep):
         return outages.with_resistor(network.node(event.bus), event.p_mw / BASE_MVA)
     branch = find_branch(network, event.buses[0], event.buses[1], event.circuit)

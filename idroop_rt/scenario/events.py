@@ -4,7 +4,17 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from idroop_rt.scenario.fields import Bus, ControllerName, Megawatts, Params, PositiveSeconds, Seconds, Table, UnitId
+from idroop_rt.scenario.fields import (
+    Bus,
+    ControllerName,
+    Megawatts,
+    Params,
+    Positive,
+    PositiveSeconds,
+    Seconds,
+    Table,
+    UnitId,
+)
 
 
 class Timed(Table):
@@ -132,6 +142,18 @@ class GeneratorTrip(GridEvent):
     """In the detailed model, the id of the one unit that trips. Default: all the machines at the bus."""
 
 
+class InertiaChange(GridEvent):
+    """Gives a machine another inertia from then on. Its speed does not jump, so this alone disturbs nothing."""
+
+    kind: Literal["inertia_change"] = "inertia_change"
+    bus: Bus
+    """The machine's bus."""
+    h_s: Positive
+    """The new inertia constant H, on the same rating as ``h_s`` in ``[[machine]]``."""
+    unit: UnitId | None = None
+    """In the detailed model, the id of the one unit that changes. Default: all the machines at the bus."""
+
+
 class Deploy(ControlLaw, AgentEvent):
     """Starts a controller, or replaces the one at the bus. A bus with no inverter gets one, on an ideal link."""
 
@@ -166,6 +188,12 @@ class CutLink(AgentEvent):
     """How long the link is cut."""
 
 
-Switching = LineTrip | LineReclose | GeneratorTrip | ImpedanceStep
+Switching = LineTrip | LineReclose | GeneratorTrip | ImpedanceStep | InertiaChange
+"""The events after which the grid has other matrices."""
 AnyEvent = PowerStep | LoadRamp | Switching | BusFault | Deploy | Withdraw | KillAgent | FreezeAgent | CutLink
 Event = Annotated[AnyEvent, Field(discriminator="kind")]
+
+
+def is_disturbance(event: AnyEvent) -> bool:
+    """Whether it can move the frequency of a grid at rest."""
+    return isinstance(event, GridEvent) and not isinstance(event, InertiaChange)

@@ -66,6 +66,7 @@ Buses = Annotated[Literal["generators", "all"] | list[buses.Bus], BeforeValidato
 UnitId = Annotated[str, BeforeValidator(_unit_id)]
 ControllerName = Annotated[str, BeforeValidator(_controller_name)]
 Params = Annotated[dict[str, Any], AfterValidator(_plain_data)]
+Positive = Annotated[float, Field(ge=1e-6, le=1e9)]
 Seconds = Annotated[float, Field(ge=0, le=MAX_TIME_S)]
 PositiveSeconds = Annotated[float, Field(gt=0, le=MAX_TIME_S)]
 Megawatts = Annotated[float, Field(ge=-MAX_POWER_MW, le=MAX_POWER_MW)]

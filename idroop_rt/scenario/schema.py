@@ -10,7 +10,7 @@ from pydantic import Field, PrivateAttr, field_validator, model_validator
 from idroop_rt.errors import InputError, error_context
 from idroop_rt.scenario.detailed import DeviceEntry, LoadEntry
 from idroop_rt.scenario.events import ControlLaw, Event
-from idroop_rt.scenario.fields import Bus, Buses, PositiveSeconds, Seconds, Table
+from idroop_rt.scenario.fields import Bus, Buses, Positive, PositiveSeconds, Seconds, Table
 from idroop_rt.scenario.overrides import apply_overrides, is_pandapower_net
 from idroop_rt.scenario.paths import anchor_paths
 from idroop_rt.scenario.playback import PlaybackTable
@@ -21,7 +21,6 @@ MAX_STEPS = 10**9
 MAX_ENTRIES = 10_000
 
 Gain = Annotated[float, Field(ge=0, le=1e6)]
-Positive = Annotated[float, Field(ge=1e-6, le=1e9)]
 
 
 class GridTable(Table):

@@ -95,6 +95,8 @@ def _suggest_key(place: tuple[int | str, ...], root: type[BaseModel] | None) -> 
     known = model.model_fields if model else {}
     if _SINGULAR_OR_PLURAL.get(key) in known:
         return f"did you mean '{_SINGULAR_OR_PLURAL[key]}'?"
+    if key == "at_s" and "h_s" in known:
+        return 'to change an inertia at a given time, use an [[event]] with kind = "inertia_change", at_s, bus and h_s'
     if key == "at_s":
         joining = "; for an inverter that starts late, use join_s" if "join_s" in known else ""
         return f"what happens at a given time is an [[event]], of kind {_either(_EVENTS)}{joining}"

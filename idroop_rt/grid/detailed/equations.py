@@ -1,8 +1,9 @@
-"""The equations of all the devices on a network, which hold whatever is switched."""
+"""The equations of all the devices on a network, which hold whatever has tripped."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from idroop_rt.models.signals import given, hypot
 from idroop_rt.models.unit import ROTOR_ANGLE, ROTOR_SLIP, Unit
 from idroop_rt.network.data import Network
 from idroop_rt.network.dynamics import GeneratingUnit
+from idroop_rt.network.outages import Inertias
 
 PlacedPll = tuple[Bus, Pll]
 LEAST_LOAD_PU = 1e-6
@@ -44,8 +46,8 @@ class Equations:
     lower limits, their upper limits, and the units' mechanical torques.
     """
 
-    def __init__(self, data: DetailedData) -> None:
-        self.data, self.network = data, data.network
+    def __init__(self, data: DetailedData, inertias: Inertias = ()) -> None:
+        self.data, self.network, self.inertias = data, data.network, inertias
         require_power_flow(self.network, 'grid.model = "detailed"')
         self.converters_pu = np.zeros(self.network.node_count, dtype=complex)
         for unit in self.network.units:
@@ -56,7 +58,7 @@ class Equations:
         self._buses: dict[int, BusSignals] = {}
         self.units = [
             Unit(unit, devices, power_pu, self._bus_signals, self.network.f_nominal_hz)
-            for (unit, devices), power_pu in zip(data.machines, self._unit_powers_pu(), strict=True)
+            for (unit, devices), power_pu in zip(_with_inertias(data, inertias), self._unit_powers_pu(), strict=True)
         ]
         self.unit_nodes = np.array([self.network.node(unit.data.bus) for unit in self.units])
         self.rotors: Indices = np.flatnonzero([unit.machine.H for unit in self.units])
@@ -70,7 +72,19 @@ class Equations:
     def with_plls(self, plls: Sequence[PlacedPll]) -> "Equations":
         if set(plls) <= self.plls.keys():
             return self
-        return Equations(replace(self.data, plls=[*self.plls, *plls]))
+        return Equations(replace(self.data, plls=[*self.plls, *plls]), self.inertias)
+
+    def with_inertias(self, inertias: Inertias) -> "Equations":
+        """They have the same memory, so one takes over from the other in the middle of a run."""
+        if inertias == self.inertias:
+            return self
+        changed = _recorded_again(self.data, inertias)
+        if changed._layout() != self._layout():
+            raise InputError("the equations of that machine's model take another form with this H, so it cannot change")
+        return changed
+
+    def _layout(self) -> object:
+        return self.program.cell_count, [(state.device, state.name) for state in self.states]
 
     def _unit_powers_pu(self) -> Complexes:
         """The power flow gives each bus's total."""
@@ -146,6 +160,29 @@ class Equations:
                     model = type(unit.devices[kind]).__name__
                     found[model, note.partition(" starts at ")[0]].append(f"{blocks.device}: {note}")
         return [notes[0] + _and_others([note.partition(": ")[0] for note in notes[1:]]) for notes in found.values()]
+
+
+@lru_cache(maxsize=4)
+def _recorded_again(data: DetailedData, inertias: Inertias) -> Equations:
+    return Equations(data, inertias)
+
+
+def _with_inertias(data: DetailedData, inertias: Inertias) -> list[tuple[GeneratingUnit, Mapping[str, Device]]]:
+    """The units of a bus keep the proportions of their own inertias, as with ``h_s`` in ``[[machine]]``."""
+    network, machines = data.network, list(data.machines)
+    for machine, unit_id, h_s in inertias:
+        bus, is_changed = network.machine_buses[machine], False
+        for index, (unit, devices) in enumerate(data.machines):
+            if network.node(unit.bus) == network.node(bus) and unit_id in ("", unit.id):
+                model = devices["machine"]
+                if own_s := float(model.values()["H"]):
+                    changed_s = h_s if unit_id else h_s * (own_s / network.machine_h_s[machine])
+                    changed = model.from_names(model.values() | {"H": changed_s})
+                    machines[index], is_changed = (unit, {**devices, "machine": changed}), True
+        if not is_changed:
+            which = f"unit {bus} '{unit_id}'" if unit_id else f"the machine at bus {bus}"
+            raise InputError(f"{which} is an infinite bus (H = 0), which cannot become a machine during a run")
+    return machines
 
 
 def _and_others(devices: list[str]) -> str:

@@ -6,6 +6,7 @@ from functools import lru_cache
 from importlib.util import find_spec
 from math import ceil, pi, tau
 from typing import Literal
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -28,6 +29,7 @@ MAX_SUBSTEP_S = 0.01
 MIN_SUBSTEP_S = 1e-5
 MAX_LOW_VOLTAGE_S = 1.0
 _MAX_MODE_PER_SUBSTEP = 1.5  # the method is stable up to 2.78
+_fastest_modes = WeakKeyDictionary[Equations, tuple[float, str]]()  # a change of inertia must not wait for its own
 
 
 def choose_backend(asked: Literal["auto"] | Backend) -> Backend:
@@ -43,7 +45,6 @@ def choose_backend(asked: Literal["auto"] | Backend) -> Backend:
     return "numba"
 
 
-@lru_cache(maxsize=1)
 def fastest_mode(equations: Equations) -> tuple[float, str]:
     """Its rate in 1/s, and the state that it belongs to. A limit may open a loop, so each lag counts by itself too."""
     stepper = Stepper(Injections(DetailedSystem(equations), [], []))
@@ -57,7 +58,9 @@ def fastest_mode(equations: Equations) -> tuple[float, str]:
 
 
 def substep_count(system: DetailedSystem, step_s: float) -> int:
-    rate_per_s, state = fastest_mode(system.equations)
+    if system.equations not in _fastest_modes:
+        _fastest_modes[system.equations] = fastest_mode(system.equations)
+    rate_per_s, state = _fastest_modes[system.equations]
     if not rate_per_s * MIN_SUBSTEP_S <= _MAX_MODE_PER_SUBSTEP:
         raise InputError(
             f"{state} has a time constant of {1 / rate_per_s:.2g} s, which needs sub-steps below the limit of "
@@ -77,11 +80,13 @@ class DetailedGrid:
         plls: Mapping[Bus, Pll | None],
         disturbed: Sequence[Bus] = (),
     ) -> None:
-        self.backend, self.substep_count = backend, substep_count(system, step_s)
+        self.backend = backend
         self._low_buses: dict[Bus, None] = {}
-        self._system, self._step_s, self._substep_s = system, step_s, step_s / self.substep_count
-        self._equations, self._plls, self._disturbed = system.equations, plls, list(dict.fromkeys(disturbed))
-        self._angles_at_rest = np.array([state.value.rest for state in self._equations.states[self._equations.angles]])
+        self._system, self._step_s = system, step_s
+        self._plls, self._disturbed = plls, list(dict.fromkeys(disturbed))
+        self._angles_at_rest = np.array(
+            [state.value.rest for state in system.equations.states[system.equations.angles]]
+        )
         self._ports: list[Bus] = []
         self._disturbances_pu: dict[Bus, float] = {}
         self._collapse: Collapse | None = None
@@ -94,7 +99,9 @@ class DetailedGrid:
         self._connect(None)
 
     def _connect(self, earlier: Stepper | None) -> None:
-        system, equations = self._system, self._equations
+        system, equations = self._system, self._system.equations
+        self.substep_count = substep_count(system, self._step_s)
+        self._substep_s = self._step_s / self.substep_count
         injections = Injections(system, self._ports, self._disturbed)
         injections.set_disturbances(self._disturbances_pu)
         self.stepper = stepper = self._stepper_class(injections, earlier)
@@ -173,7 +180,8 @@ class DetailedGrid:
         ordered.sort()  # quicker than min and max
         if ordered[-1] - ordered[0] > pi:
             rotor = self._turning[np.abs(swings_rad - np.median(ordered)).argmax()]
-            raise loss_of_synchronism(self._equations.units[self._equations.rotors[rotor]].data.bus)
+            equations = self._system.equations
+            raise loss_of_synchronism(equations.units[equations.rotors[rotor]].data.bus)
         if self._collapse:
             raise self._collapse
         f_hz: list[float] = (self._to_hz.dot(self._speeds) + self._nominal_hz).tolist()

@@ -42,7 +42,8 @@ class DetailedSystem:
 
     def under(self, outages: Outages, *, keep: bool = False) -> "DetailedSystem":
         """The same system with other outages, already factorised. With ``keep``, it is built only once."""
-        system = self if outages == self.outages else self._prepared.get(outages) or replace(self, outages=outages)
+        system = self if outages == self.outages else self._prepared.get(outages)
+        system = system or replace(self, equations=self.equations.with_inertias(outages.inertias), outages=outages)
         _ = system.factors
         if keep and system is not self:
             self._prepared[outages] = system

@@ -8,6 +8,7 @@ from typing import Any
 
 from idroop_rt.common.buses import Bus
 from idroop_rt.errors import InputError, error_context
+from idroop_rt.plan.build import prepare_outages
 from idroop_rt.plan.plan import MAX_INVERTERS, Plan, check_place, outages_after
 from idroop_rt.plugins.loading import controller_class, create_controller, installed_code_params
 from idroop_rt.protocol.message_types import FromServer, ResultMessage, StatusMessage
@@ -149,7 +150,7 @@ class CtlHandler:
                 if step > self._engine.steps and isinstance(later, Switching):
                     with error_context(f"the scenario's {later.kind} at {later.at_s:g} s could then not act"):
                         outages = outages_after(plan.network, outages, later)
-            plan.system.under(after)
+            prepare_outages(plan, after)
         except InputError as error:
             self._protocol.tell(address, ProtocolError("bad_event", str(error)).as_message())
         else:
