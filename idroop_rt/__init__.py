@@ -17,12 +17,16 @@ if TYPE_CHECKING:
     from idroop_rt.scenario.load import load_scenario
     from idroop_rt.scenario.schema import Scenario
     from idroop_rt.studies.compare import CompareResult, compare
+    from idroop_rt.studies.contingencies import ContingencyResult, contingencies
     from idroop_rt.studies.rollout import RolloutResult, rollout
+    from idroop_rt.studies.siting.study import SitingResult, siting
     from idroop_rt.studies.sweep import SweepResult, sweep
-    from idroop_rt.studies.tune.study import TuneResult, tune
+    from idroop_rt.studies.tune.result import TuneResult
+    from idroop_rt.studies.tune.study import tune
 
 __all__ = [
     "CompareResult",
+    "ContingencyResult",
     "Controller",
     "IdroopError",
     "InputError",
@@ -33,15 +37,18 @@ __all__ = [
     "Scenario",
     "Simulation",
     "Site",
+    "SitingResult",
     "SweepResult",
     "TransferFunction",
     "TuneResult",
     "analyze",
     "compare",
+    "contingencies",
     "load_scenario",
     "open_run",
     "rollout",
     "run",
+    "siting",
     "sweep",
     "tune",
 ]

@@ -1,7 +1,7 @@
 """What a controller is. This module is all that a controller needs to import."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import tau
 from typing import ClassVar
@@ -49,6 +49,9 @@ class Controller(ABC):
 
     code_params: ClassVar[tuple[str, ...]] = ()
     """The parameters that name a file of code to run. See controllers.md#parameters-that-name-code."""
+
+    tuning_ranges: ClassVar[Mapping[str, tuple[float, float]]] = {}
+    """The parameters that ``tune`` chooses unless it is told others, each with its lowest and its highest value."""
 
     needs_own_process: bool | None = None
     """Whether it must not share a process; None decides from its code. See controllers.md#what-is-still-shared."""

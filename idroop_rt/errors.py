@@ -14,13 +14,16 @@ _FLAGS = {
     "goal": "--for",
     "from_controller": "--from",
     "from_params": "--param",
+    "controllers": "--controller",
+    "parameters": "--parameter",
     "labels": "--label",
     "overrides": "--set",
 } | {
     name: "--" + name.replace("_", "-")
     for name in (
         *("out", "overwrite", "jobs", "scheduler", "vary", "seeds", "order", "random", "greedy", "screen", "baseline"),
-        *("min_delay_margin_s", "max_peak_p_mw", "allow_saturation"),
+        *("count", "candidates", "search", "models", "inverter", "against", "contingencies"),
+        *("min_delay_margin_s", "max_peak_p_mw", "allow_saturation", "controller", "trade_off"),
     )
 }
 

@@ -1,4 +1,5 @@
 from math import tau
+from types import MappingProxyType
 
 from idroop_rt.controller import Controller, TransferFunction
 
@@ -9,6 +10,8 @@ class Droop(Controller):
     Or give ``droop_percent``: the fall in frequency, in percent, that calls for the whole rating. That is
     ``rating_mw``, or else the inverter's, or else 100 MW. Only the deviation beyond ``deadband_hz`` counts.
     """
+
+    tuning_ranges = MappingProxyType({"r": (0.01, 1e4)})
 
     def __init__(
         self,

@@ -1,4 +1,5 @@
 from math import exp, tau
+from types import MappingProxyType
 
 from idroop_rt.controller import Controller, TransferFunction
 
@@ -9,6 +10,8 @@ class IDroop(Controller):
     r is in rad/s per unit, nu in per unit per rad/s, and delta in 1/s. The state z = q + nu·ω obeys
     z' = −delta·z + delta·(nu − 1/r)·ω, so no derivative is needed.
     """
+
+    tuning_ranges = MappingProxyType({"nu": (1e-4, 100.0), "delta": (0.01, 100.0)})
 
     def __init__(self, r: float = 15.0, nu: float = 0.9, delta: float = 6.0) -> None:
         if r == 0:

@@ -1,4 +1,5 @@
 from math import exp
+from types import MappingProxyType
 
 from idroop_rt.controller import Controller, TransferFunction
 
@@ -9,6 +10,8 @@ class VirtualInertia(Controller):
     r is in rad/s per unit and mv in per unit per rad/s². With filter_s = 0 the derivative is the
     difference of the last two samples, which is unstable wherever mv exceeds the machine's inertia.
     """
+
+    tuning_ranges = MappingProxyType({"mv": (1e-4, 100.0)})  # with a free filter_s, this law would be iDroop
 
     def __init__(self, r: float = 15.0, mv: float = 0.15, filter_s: float = 0.02) -> None:
         if r == 0:

@@ -9,6 +9,7 @@ from idroop_rt.cli import (
     bridge,
     compare,
     conformance,
+    contingencies,
     ctl,
     dashboard,
     doctor,
@@ -21,6 +22,7 @@ from idroop_rt.cli import (
     rollout,
     running,
     scenarios,
+    siting,
     sweep,
     tune,
 )
@@ -41,7 +43,9 @@ def _add_panel(title: str, *commands: Callable[..., None]) -> None:
 
 
 _add_panel("Start here", running.run, scenarios.scenarios, analyze.analyze, rollout.rollout, report.report)
-_add_panel("More studies", tune.tune, sweep.sweep, compare.compare, paper.paper)
+_add_panel(
+    "More studies", siting.siting, contingencies.contingencies, tune.tune, sweep.sweep, compare.compare, paper.paper
+)
 _add_panel("Before and after a run", inspect.inspect, doctor.doctor, export.export, replay.replay)
 _add_panel("Live runs and other hosts", running.serve, agent, dashboard.dashboard, keys.keys)
 app.add_typer(ctl.ctl, name="ctl", rich_help_panel="Live runs and other hosts")

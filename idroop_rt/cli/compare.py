@@ -5,7 +5,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from idroop_rt.cli.options import InProcess, Json, Out, Overwrite, Set
-from idroop_rt.cli.studies import Lines, StudyFigure, conclude_study, flag_rows, running_study, titled_columns
+from idroop_rt.cli.studies import (
+    ControllerOption,
+    Lines,
+    StudyFigure,
+    conclude_study,
+    flag_rows,
+    running_study,
+    titled_columns,
+)
 from idroop_rt.cli.tables import print_table
 from idroop_rt.common.key_values import parse_assignments
 from idroop_rt.results.flags import row_status
@@ -24,6 +32,7 @@ def compare(
     label: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="A name for each entry, in order. Repeatable.")
     ] = None,
+    controllers: ControllerOption = None,
     out: Out = None,
     set_: Set = None,
     in_process: InProcess = False,
@@ -38,6 +47,7 @@ def compare(
     with running_study(out, "compare", "comparison") as (path, progress):
         result = run_comparison(
             sources,
+            controllers=controllers,
             labels=label or [],
             overrides=overrides,
             in_process=in_process,

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from idroop_rt.cli.options import InProcess, Json, Out, Overwrite, ScenarioArgument, Set, read_scenario
+from idroop_rt.cli.options import InProcess, Json, Out, Overwrite, ScenarioArgument, Set, read_scenario, split_list
 from idroop_rt.cli.studies import (
     Jobs,
     Lines,
@@ -21,7 +21,7 @@ from idroop_rt.cli.tables import print_table
 from idroop_rt.cli.terminal import prints_to_stderr
 from idroop_rt.common.key_values import parse_assignments
 from idroop_rt.results.flags import flags, margin_text
-from idroop_rt.results.labels import LABELS
+from idroop_rt.results.labels import LABELS, first_pass, stage_name
 
 if TYPE_CHECKING:
     from idroop_rt.studies.rollout import RolloutResult
@@ -39,6 +39,7 @@ _PREDICTED = {
 }
 _MEASURED = metric_columns(*_RESPONSE, "variance_hz2", "settling_s")
 _WITH_NOISE = {f"noisy_{it}": f"noisy\n{LABELS[it].short_name} {LABELS[it].unit}" for it in _RESPONSE}
+_RUNNER_UP = {"runner_up": "runner-\nup", "runner_up_gap": "its gap"}
 Row = Mapping[str, Any]
 
 
@@ -64,6 +65,10 @@ def rollout(
     metric: Annotated[
         str | None, typer.Option(help="What ranks the subsets, or shows each stage's change. Default: nadir_hz.")
     ] = None,
+    contingencies: Annotated[
+        list[str] | None,
+        typer.Option(metavar="all|generators|lines|FILE", help="Judge each stage against these too. Repeatable."),
+    ] = None,
     set_: Set = None,
     out: Out = None,
     overwrite: Overwrite = False,
@@ -80,6 +85,7 @@ def rollout(
 
     if screen:
         require_at_most_one(order=order, random=random, greedy=greedy, screen=screen, jobs=jobs, scheduler=scheduler)
+        require_at_most_one(screen=screen, contingencies=contingencies)
     with prints_to_stderr():
         target = read_scenario(scenario, set_)
     shared: dict[str, Any] = {"baseline": baseline, "from_controller": from_, "metric": metric, "overwrite": overwrite}
@@ -89,10 +95,10 @@ def rollout(
             subsets = run_screen(target, out=path, progress=progress, **shared)
         conclude_study(subsets, _print_screen, figure=figure, as_json=json)
         return
-    buses = None if order is None else [word for word in order.split(",") if word.strip()]
+    buses = None if order is None else split_list(order)
     shared |= {"order": buses, "random": random, "greedy": greedy, "jobs": jobs, "scheduler": scheduler}
     with running_study(out, f"{target.name}-stages", "rollout") as (path, progress):
-        stages = run_rollout(target, in_process, out=path, progress=progress, **shared)
+        stages = run_rollout(target, in_process, contingencies=contingencies, out=path, progress=progress, **shared)
     conclude_study(stages, _print_stages, figure=figure, as_json=json)
 
 
@@ -123,32 +129,27 @@ def _explanations(named: Sequence[tuple[str, Row]], result: "RolloutResult | Scr
 
 def _print_stages(result: "RolloutResult") -> Lines:
     several, stage, verdict = len(result.orders) > 1, {"stage": "stage", "bus": "bus"}, []
-    outcome = {**_WITH_NOISE, "change": f"change in\n{result.metric}", "ok": "passes", "flags": "warning"}
+    outcome = {**_WITH_NOISE, "change": f"change in\n{result.metric}", **_RUNNER_UP, "ok": "passes", "flags": "warning"}
+    worst = {
+        "worst_contingency": "worst",
+        "worst_value": str(result.contingency_metric),
+        "contingencies_failed": "failed",
+    }
+    sections = {"Predicted": _PREDICTED, "Measured": _MEASURED, "Contingencies": worst, "Outcome": outcome}
     for number in range(1, len(result.orders) + 1):
         rows = [row for row in result.rows if row["order"] == number]
-        for title, columns in (("Predicted", _PREDICTED), ("Measured", _MEASURED), ("Outcome", outcome)):
+        for title, columns in sections.items():
             _print_section(f"{title}, order {number}" if several else title, rows, stage | columns)
         if failing := [str(row["stage"]) for row in rows if not row["ok"]]:
             verdict.append((f"Order {number} fails at" if several else "Failing stages", ", ".join(failing)))
-    verdict += _explanations([(_stage_name(row, several), row) for row in result.rows], result)
+    verdict += _explanations([(stage_name(row, several), row) for row in result.rows], result)
     if (first := result.first_failure) is None:
         doubt = "" if all(row["stable"] for row in result.rows) else ", but not all are predicted to be stable"
         checks = "" if result.checks else " (the scenario has no checks)"
         return [("Result", f"every stage passes{checks}{doubt}"), *verdict]
     if first["stage"] == 0:
-        verdict.insert(0, ("First pass", _first_pass(result.rows, several)))
-    return [("First failure", f"{_stage_name(first, several)}: {first['failure']}"), *verdict]
-
-
-def _first_pass(rows: Sequence[Row], several: bool) -> str:
-    """If the baseline fails, this tells how many buses are needed to pass."""
-    first = min((row for row in rows if row["ok"]), key=lambda row: row["stage"], default=None)
-    return "no stage passes" if first is None else _stage_name(first, several)
-
-
-def _stage_name(row: Row, several: bool) -> str:
-    what = "the baseline" if row["bus"] is None else f"bus {row['bus']}"
-    return f"stage {row['stage']} ({what})" + (f" of order {row['order']}" if several else "")
+        verdict.insert(0, ("First pass", first_pass(result.rows, several)))
+    return [("First failure", f"{stage_name(first, several)}: {first['failure']}"), *verdict]
 
 
 def _print_screen(result: "ScreenResult") -> Lines:

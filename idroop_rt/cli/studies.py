@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 import typer
 
 from idroop_rt.cli.options import output_folder
-from idroop_rt.cli.tables import print_json, print_rows
+from idroop_rt.cli.tables import print_json, print_rows, print_table
 from idroop_rt.cli.terminal import EXIT_FAILED, ProgressLine, prints_to_stderr, say
-from idroop_rt.results.flags import flags
+from idroop_rt.errors import with_flag_names
+from idroop_rt.results.flags import flags, margin_text
 from idroop_rt.results.labels import LABELS, capitalised
 
 if TYPE_CHECKING:
@@ -20,6 +21,15 @@ if TYPE_CHECKING:
 Jobs = Annotated[int | None, typer.Option(metavar="N", help="Run N cases at a time. Default: one for each core.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run the cases on this Dask cluster.")]
 StudyFigure = Annotated[bool, typer.Option(help="Save figure.png in the study folder.")]
+Processes = Annotated[
+    bool, typer.Option("--in-process/--processes", help="Call the controllers directly, or start agents.")
+]
+ControllerOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--controller", metavar="'NAME KEY=VALUE ...'", help="A controller with its own parameters. Repeatable."
+    ),
+]
 Lines = list[tuple[str, str]]
 ResultT = TypeVar("ResultT", bound="StudyResult[Any]")
 
@@ -80,6 +90,20 @@ def metric_columns(*metrics: str, prefix: str = "") -> dict[str, str]:
 def titled_columns(*metrics: str) -> dict[str, str]:
     """Each row key and its heading, such as "Peak" over "(MW)"."""
     return {it: f"{capitalised(LABELS[it].short_name)}\n({LABELS[it].unit})" for it in metrics}
+
+
+def print_judged(rows: Sequence[Mapping[str, Any]], naming: Mapping[str, str], metric: str) -> None:
+    """The table of a study that ranks its cases by ``metric``, which is the first of the figures."""
+    shown = [{**row, "flags": ", ".join(flags(row)) or None} for row in rows]
+    shown = [row | {"delay_margin_s": margin_text(row)} if "delay_margin_s" in row else row for row in shown]
+    figures = metric_columns(metric, "nadir_hz", "rocof_hz_per_s", "peak_p_mw", "delay_margin_s")
+    columns = {**naming, **figures, "source": "source", "stable": "stable", "ok": "passes", "flags": "warning"}
+    print_table(shown, {key: text for key, text in columns.items() if any(row.get(key) is not None for row in shown)})
+    print()
+
+
+def note_lines(notes: Sequence[str]) -> Lines:
+    return [("Note", with_flag_names(note)) for note in notes]
 
 
 def flag_rows(named: Sequence[tuple[str, Mapping[str, Any]]]) -> Lines:

@@ -8,8 +8,10 @@ import typer
 
 from idroop_rt.cli.options import Json, Out, Overwrite, ScenarioArgument, Set, read_scenario
 from idroop_rt.cli.studies import (
+    ControllerOption,
     Jobs,
     Lines,
+    Processes,
     Scheduler,
     StudyFigure,
     conclude_study,
@@ -21,7 +23,7 @@ from idroop_rt.cli.tables import print_table
 from idroop_rt.cli.terminal import prints_to_stderr, say
 from idroop_rt.common.key_values import parse_value
 from idroop_rt.common.nesting import short_key
-from idroop_rt.errors import InputError, error_context
+from idroop_rt.errors import InputError, error_context, with_flag_names
 from idroop_rt.results.flags import is_unstable, with_flags
 
 if TYPE_CHECKING:
@@ -38,6 +40,7 @@ def sweep(
     vary: Annotated[
         list[str] | None, typer.Option(metavar="KEY=V1,V2,...", help="A scenario key and its values. Repeatable.")
     ] = None,
+    controllers: ControllerOption = None,
     seeds: Annotated[
         int | None, typer.Option(metavar="N", min=1, help="Run each combination with N seeds, from run.seed up.")
     ] = None,
@@ -46,9 +49,7 @@ def sweep(
     overwrite: Overwrite = False,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
-    in_process: Annotated[
-        bool, typer.Option("--in-process/--processes", help="Call the controllers directly, or start agents.")
-    ] = True,
+    in_process: Processes = True,
     keep_runs: Annotated[bool, typer.Option("--keep-runs", help="Keep each case's run folder.")] = False,
     figure: StudyFigure = True,
     json: Json = False,
@@ -63,6 +64,7 @@ def sweep(
         result = run_sweep(
             base,
             axes,
+            controllers=controllers,
             seeds=seeds,
             in_process=in_process,
             keep_runs=keep_runs,
@@ -110,7 +112,7 @@ def _print_sweep(result: "SweepResult") -> Lines:
     print_table(shown, {"case": "case", **varied, "seed": "seed", **outcome, **_METRICS})
     print()
     counts = ", ".join(f"{count:,} {status}" for status, count in Counter(row["status"] for row in rows).items())
-    problems = [(f"Case {row['case']}", str(row["reason"])) for row in rows if not row["ok"]]
+    problems = [(f"Case {row['case']}", with_flag_names(str(row["reason"]))) for row in rows if not row["ok"]]
     unstable = sum(row["ok"] and is_unstable(row) for row in rows)
     doubt = f', but {unstable:,} of those NOT STABLE; a [[check]] with metric = "stable" fails them' if unstable else ""
     lines = [("Cases", f"{len(rows):,}: {counts}; {len(rows) - len(problems):,} pass{doubt}")]

@@ -27,7 +27,7 @@ _LONGEST_NAME = 60
 
 
 def comparison_figure(
-    rows: Rows, curves: Sequence[Floats], metrics: Metrics = None, ax: AxesChoice = None, checks: Rows = ()
+    rows: Rows, curves: Sequence[Floats], metrics: Metrics = None, ax: AxesChoice = None, *, checks: Rows = ()
 ) -> Figure:
     """``curves`` holds each row's times and values: 2 × points × columns."""
     has_power = any(row["peak_p_bus"] is not None for row in rows)

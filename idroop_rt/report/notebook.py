@@ -1,16 +1,21 @@
 """A result as a piece of HTML for Jupyter: its report's verdict and main tables."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from idroop_rt.report.content import Report, Row, Section, Table, template_environment
+from idroop_rt.report.content import Report, Row, Section, Table, Verdict, table_section, template_environment
 from idroop_rt.report.run import checks_section, run_verdict
 from idroop_rt.report.study import study_tables
 from idroop_rt.results.flags import margin_text, model_warnings
-from idroop_rt.results.labels import label
+from idroop_rt.results.labels import LABELS, label
 from idroop_rt.results.records import RunSummary
 from idroop_rt.studies.folder import StudyFolder
 
+if TYPE_CHECKING:
+    from idroop_rt.studies.tune.result import TuneResult
+
 _MAX_ROWS = 30
+_TUNING_METRICS = ("nadir_hz", "rocof_hz_per_s", "peak_p_mw", "delay_margin_s", "variance_hz2", "steady_state_hz")
 _RUN_METRICS = ("nadir_hz", "zenith_hz", "rocof_hz_per_s", "settling_s", "final_hz", "variance_hz2", "peak_p_mw")
 
 
@@ -29,6 +34,18 @@ def run_html(summary: RunSummary, path: Path) -> str:
 
 def study_html(folder: StudyFolder, study: Row) -> str:
     return _render(study_tables(folder, study, _MAX_ROWS))
+
+
+def tuning_html(result: "TuneResult") -> str:
+    rows = [row | {"delay_margin_s": margin_text(row)} for row in result.rows]
+    shown = ("gains", *list(rows[0])[1 : 1 + len(result.params)], "stable", *_TUNING_METRICS, "caveat")
+    columns = {key: label(key) if key in LABELS else key for key in shown}
+    notes = [note for note in result.notes if note != result.ignored_dynamics]
+    problems = [not row["stable"] or bool(row["caveat"]) for row in rows]
+    section = table_section("rows", "Predictions", rows, columns, problems, notes)
+    doubts = [str(text) for text in (rows[1]["caveat"], result.ignored_dynamics) if text]
+    verdict = Verdict("warning" if doubts else "clean", result.headline, doubts)
+    return _render(Report("Tuning", result.controller, verdict, [section]))
 
 
 def _render(report: Report) -> str:

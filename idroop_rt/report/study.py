@@ -1,10 +1,12 @@
-"""The report of a rollout, a screen, a comparison, a sweep or the paper's study."""
+"""The report of a study."""
 
 import json
 from collections import Counter
+from collections.abc import Sequence
 
 from idroop_rt.errors import InputError
 from idroop_rt.report.content import MAX_ROWS, Plot, Report, Row, Section, Verdict, table_section
+from idroop_rt.report.findings import with_findings
 from idroop_rt.results.flags import flags, is_unjudged, is_unstable, margin_text, model_warnings
 from idroop_rt.results.folder import RunFolder
 from idroop_rt.results.labels import LABELS
@@ -17,12 +19,15 @@ _KINDS = {
     "screen": ("Screen", "subsets"),
     "compare": ("Comparison", "runs"),
     "sweep": ("Sweep", "cases"),
+    "siting": ("Siting", "sets"),
+    "contingencies": ("Contingencies", "contingencies"),
     "paper": ("The paper's study", "runs"),
 }
 _MAX_REASONS = 5
 _OLDER_STUDY = "an older version made this study, and did not judge stability on every grid; repeat it for that"
 _NAMING = ("name", "order", "stage", "bus", "buses", "controller")
-_SETTINGS = ("scenario", "method", "metric", "buses", "orders", "worst", "vary", "seeds")
+_NAMING_BY_KIND = {"siting": ("model", "rank", "buses"), "contingencies": ("contingency",)}
+_SETTINGS = ("scenario", "method", "search", "metric", "buses", "candidates", "orders", "worst", "vary", "seeds")
 
 
 def study_report(folder: StudyFolder) -> Report:
@@ -44,7 +49,7 @@ def study_tables(folder: StudyFolder, study: Row, max_rows: int = MAX_ROWS) -> R
     """The verdict and the tables, which a notebook shows too."""
     (title, noun), rows = _KINDS.get(study["kind"], (study["kind"].capitalize(), "rows")), study["rows"]
     rows = [row | {"degraded": _degradation(folder, study["kind"], row)} for row in rows]
-    rows = [row | {"warning": ", ".join(flags(row)) or None} for row in rows]
+    rows = [row | {"warning": ", ".join(filter(None, [*flags(row), row.get("warning")])) or None} for row in rows]
     rows = [row | {"delay_margin_s": margin_text(row)} if "delay_margin_s" in row else row for row in rows]
     sections = []
     if claims := study.get("claims"):
@@ -54,15 +59,32 @@ def study_tables(folder: StudyFolder, study: Row, max_rows: int = MAX_ROWS) -> R
         columns = {"metric": "Metric", "min": "At least", "max": "At most"}
         sections.append(table_section("checks", "Checks", checks, columns, [False] * len(checks)))
     if rows:
-        has_problem = [not row["ok"] or bool(row["degraded"] or row["warning"] or row.get("caveat")) for row in rows]
         notes = [note for note in study.get("notes", []) if note not in model_warnings(study)] + _rocof_window(study)
         if left_out := study.get("left_out"):
             notes.append(f"The predictions leave out: {'; '.join(left_out)}.")
-        columns = _columns(study, rows)
-        sections.append(table_section("rows", noun.capitalize(), rows, columns, has_problem, notes, max_rows))
+        naming = ("case", *study["vary"], "seed") if study["kind"] == "sweep" else _NAMING
+        naming = _NAMING_BY_KIND.get(study["kind"], naming)
+        shown = _best_of_each_model(study, rows, max_rows, notes) if study["kind"] == "siting" else rows
+        has_problem = [not row["ok"] or bool(row["degraded"] or row["warning"] or row.get("caveat")) for row in shown]
+        columns = _columns(naming, shown)
+        sections.append(table_section("rows", noun.capitalize(), shown, columns, has_problem, notes, max_rows, naming))
+    if skipped := [{"name": name, "reason": reason} for name, reason in study.get("skipped", {}).items()]:
+        columns = {"name": "Contingency", "reason": "Reason"}
+        sections.append(table_section("skipped", "Not judged", skipped, columns, [False] * len(skipped), (), max_rows))
     name = f"{title} of {study['scenario']}" if "scenario" in study else title
     how = ", predicted and not run" if study["kind"] == "screen" else ""
-    return Report(name, f"{len(rows):,} {noun}{how}", _verdict(study, rows, noun), sections)
+    if study["kind"] == "siting":  # the other sets are not meant to pass
+        verdict = _verdict(study, [row for row in rows if row["rank"] == 1], "best sets")
+    else:
+        verdict = _verdict(study, rows, noun)
+    return Report(name, f"{len(rows):,} {noun}{how}", with_findings(verdict, study), sections)
+
+
+def _best_of_each_model(study: Row, rows: list[Row], max_rows: int, notes: list[str]) -> list[Row]:
+    ranks = max(1, max_rows // 3 // len(study["rankings"]))
+    if len(best := [row for row in rows if row["rank"] <= ranks]) < len(rows):
+        notes.append(f"The best {len(best):,} of {len(rows):,} rows are shown.")
+    return best
 
 
 def _own_runs(folder: StudyFolder, kind: str, row: Row) -> list[RunFolder]:
@@ -120,12 +142,16 @@ def _verdict(study: Row, rows: list[Row], noun: str) -> Verdict:
     if words:
         return Verdict("warning", ", ".join(words), reasons)
     outcome = "are predicted to pass" if study["kind"] == "screen" else "completed, and no check failed"
+    if study["kind"] in _NAMING_BY_KIND:
+        outcome = "pass" + " (the scenario has no checks)" * (not study["checks"])
     return Verdict("warning" if model_warnings(study) else "clean", f"All {len(rows):,} {noun} {outcome}", reasons)
 
 
 def _name(row: Row) -> str:
     keys = [key for key in _NAMING[1:-1] if row.get(key) not in (None, "")] or ["case"]
-    return str(row["name"]) if "name" in row else ", ".join(f"{key} {row[key]}" for key in keys)
+    keys += ["model"] * ("rank" in row)
+    name = row.get("name", row.get("contingency"))
+    return str(name) if name is not None else ", ".join(f"{key} {row[key]}" for key in keys)
 
 
 def _failure(row: Row) -> str:
@@ -133,11 +159,10 @@ def _failure(row: Row) -> str:
     return str(row.get("failure") or row.get("reason") or checks)
 
 
-def _columns(study: Row, rows: list[Row]) -> dict[str, str]:
+def _columns(naming: Sequence[str], rows: list[Row]) -> dict[str, str]:
     """What names a row comes first, then its outcome, then each prediction beside its measurement."""
     keys = dict.fromkeys(key for row in rows for key in row)
-    naming = ("case", *study["vary"], "seed") if study["kind"] == "sweep" else _NAMING
-    columns = {key: key for key in (*naming, "ok", "status", "warning", "stable")}
+    columns = {key: key for key in (*naming, "gap", "ok", "status", "warning", "stable", "delay_margin_s")}
     labels = {metric: f"{name} ({unit})" for metric, (name, _, unit) in LABELS.items()}
     for metric, label in labels.items():
         measured = f"measured {label}" if f"predicted_{metric}" in keys else label

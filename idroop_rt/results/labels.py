@@ -1,6 +1,7 @@
-"""The name and unit of each metric, for tables, figures and reports."""
+"""The names of metrics and stages, for tables, figures and reports."""
 
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 
 class Label(NamedTuple):
@@ -30,3 +31,14 @@ def label(metric: str) -> str:
 def capitalised(name: str) -> str:
     """``str.capitalize`` would spoil "RoCoF"."""
     return name[0].upper() + name[1:]
+
+
+def stage_name(row: Mapping[str, Any], several_orders: bool) -> str:
+    what = "the baseline" if row["bus"] is None else f"bus {row['bus']}"
+    return f"stage {row['stage']} ({what})" + (f" of order {row['order']}" if several_orders else "")
+
+
+def first_pass(rows: Sequence[Mapping[str, Any]], several_orders: bool) -> str:
+    """If a rollout's baseline fails, this tells how many buses are needed to pass."""
+    first = min((row for row in rows if row["ok"]), key=lambda row: row["stage"], default=None)
+    return "no stage passes" if first is None else stage_name(first, several_orders)

@@ -21,7 +21,7 @@ from idroop_rt.plugins.loading import create_controller
 from idroop_rt.results.records import StabilityKeys
 from idroop_rt.results.response import RESPONSE_KEYS
 from idroop_rt.results.summary import check_metric_names
-from idroop_rt.scenario.events import AgentEvent, Deploy, GridEvent, Withdraw
+from idroop_rt.scenario.events import AgentEvent, Deploy, Withdraw, is_disturbance
 from idroop_rt.scenario.load import ScenarioSource, load_scenario
 from idroop_rt.scenario.schema import InverterEntry, Scenario, require_grid
 from idroop_rt.studies.ranking import choose_metric, has_noise
@@ -55,12 +55,19 @@ class CandidatesResult(StudyResult[RowT]):
     """What the results of a rollout and of a screen share."""
 
     scenario: str
+    """The scenario's name."""
     buses: list[Bus]
+    """The buses that change."""
     rocof_window_s: float
+    """The window over which RoCoF is measured."""
     checks: list[dict[str, Any]]
+    """The scenario's checks."""
     left_out: list[str]
+    """What the predictions leave out."""
     notes: list[str]
+    """What was assumed, and other remarks."""
     metric: str
+    """The metric whose ``change`` each row has."""
 
 
 class RolloutCandidates:
@@ -90,10 +97,10 @@ class RolloutCandidates:
                 )
         for each in self.scenarios:
             require_grid(each)
-        self.target, self._plan = target, make_plan(target)
-        self._after = {inverter.bus: inverter for inverter in self._plan.inverters}
+        self.target, self.plan = target, make_plan(target)
+        self._after = {inverter.bus: inverter for inverter in self.plan.inverters}
         self._before: dict[Bus, Inverter] = {}
-        self.notes = all_notes(self._plan) + [NOT_COVERED] * (target.grid.model == "detailed")
+        self.notes = all_notes(self.plan) + [NOT_COVERED] * (target.grid.model == "detailed")
         if baseline is not None:
             _require_fixed_fleet(baseline)
             if unused := _own_grid_keys(baseline, target):
@@ -101,17 +108,17 @@ class RolloutCandidates:
             shared = {key: getattr(target, key) for key in ("grid", *_GRID_SECTIONS, "run")}
             plan = make_plan(baseline.model_copy(update={**shared, "event": []}))
             self._before = {inverter.bus: inverter for inverter in plan.inverters}
-            if not (isinstance(self._plan.system, PowerSystem) or isinstance(plan.system, PowerSystem)):
-                self._plan.system = self._plan.system.with_plls(plan.system.equations.data.plls)
+            if not (isinstance(self.plan.system, PowerSystem) or isinstance(plan.system, PowerSystem)):
+                self.plan.system = self.plan.system.with_plls(plan.system.equations.data.plls)
             self.notes += [note for note in plan.notes if note not in self.notes]
         self.buses = [
-            bus for bus in self._plan.network.buses if _entry(self._before.get(bus)) != _entry(self._after.get(bus))
+            bus for bus in self.plan.network.buses if _entry(self._before.get(bus)) != _entry(self._after.get(bus))
         ]
         if not self.buses:
             raise InputError(f"{target.source}: inverter: no bus differs from the baseline, so there is no rollout")
-        self.has_steps = any(isinstance(event, GridEvent) for _, event in self._plan.timeline)
+        self.has_steps = any(is_disturbance(event) for _, event in self.plan.timeline)
         self.has_noise = has_noise(target)
-        self._grid = scheduled_grid(self._plan)
+        self._grid = scheduled_grid(self.plan)
         self._forms = LinearForms()
 
     def controller_at(self, bus: Bus) -> str | None:
@@ -119,7 +126,7 @@ class RolloutCandidates:
         return self._after[bus].entry.controller if bus in self._after else None
 
     def _inverters(self, changed: ChangedBuses) -> list[Inverter]:
-        chosen = ((self._after if bus in changed else self._before).get(bus) for bus in self._plan.network.buses)
+        chosen = ((self._after if bus in changed else self._before).get(bus) for bus in self.plan.network.buses)
         return [inverter for inverter in chosen if inverter]
 
     def scenario(self, changed: ChangedBuses) -> Scenario:
@@ -135,7 +142,7 @@ class RolloutCandidates:
         )
 
     def predict(self, changed: ChangedBuses) -> Prediction:
-        return Prediction(replace(self._plan, inverters=self._inverters(changed)), grid=self._grid, forms=self._forms)
+        return Prediction(replace(self.plan, inverters=self._inverters(changed)), grid=self._grid, forms=self._forms)
 
     def not_analysable(self) -> list[str]:
         ends = (self.predict(frozenset()), self.predict(frozenset(self.buses)))
@@ -177,14 +184,14 @@ class RolloutCandidates:
 
     def details(self) -> dict[str, Any]:
         """The fields of ``CandidatesResult`` that describe the candidates."""
-        ends = (replace(self._plan, inverters=list(side.values())) for side in (self._before, self._after))
+        ends = (replace(self.plan, inverters=list(side.values())) for side in (self._before, self._after))
         return {
             "scenario": self.target.name,
             "buses": self.buses,
             "rocof_window_s": self.target.metrics.rocof_window_s,
             "checks": [check.model_dump() for check in self.target.check],
             "left_out": list(dict.fromkeys(name for plan in ends for name in omissions(plan))),
-            "ignored_dynamics": self._plan.ignored_dynamics,
+            "ignored_dynamics": self.plan.ignored_dynamics,
             "notes": self.notes + self.not_analysable(),
         }
 

@@ -3,7 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, cast
 from zipfile import BadZipFile
@@ -26,11 +26,12 @@ from idroop_rt.results.trace import FREQUENCY, POWER, Trace
 from idroop_rt.runtime.stability import summary_with_stability
 from idroop_rt.scenario.load import ScenarioSource, bundled_scenarios, load_scenario
 from idroop_rt.scenario.schema import Scenario
+from idroop_rt.studies.controller_choices import ControllerChoices, Controllers
 from idroop_rt.studies.execution.case import Case
 from idroop_rt.studies.execution.workers import run_cases
 from idroop_rt.studies.folder import OutPath, StudyFolder
 from idroop_rt.studies.progress import ProgressChoice, progress_bar
-from idroop_rt.studies.result import StudyResult, each_note_once, joined_warning
+from idroop_rt.studies.result import StudyResult, each_note_once, joined_warning, shared_checks
 
 MAX_ENTRIES = 28  # as many as there are distinct line styles
 CURVES = ("mean_f_hz", "nadir_bus_f_hz", "peak_bus_p_mw", "lowest_p_mw", "highest_p_mw")
@@ -71,13 +72,19 @@ class RunRow(TraceMetrics, StabilityKeys):
 
 @dataclass(frozen=True)
 class CompareResult(StudyResult[RunRow]):
+    """What ``compare`` returns. It has a row for each entry."""
+
     kind, stores_ok = "compare", False
     notes: list[str]
+    """How the entries differ, and their own notes."""
+    checks: list[dict[str, Any]] = field(default_factory=list)
+    """The checks that every entry has."""
 
 
 def compare(
-    scenarios: Sequence[ScenarioSource | Result],
+    scenarios: ScenarioSource | Sequence[ScenarioSource | Result],
     *,
+    controllers: Controllers | None = None,
     labels: Sequence[str] = (),
     overrides: Mapping[str, Any] | None = None,
     in_process: bool = False,
@@ -85,8 +92,12 @@ def compare(
     overwrite: bool = False,
     progress: ProgressChoice = None,
 ) -> CompareResult:
-    """Each entry is a scenario to run, a run's result or a run folder. ``overrides`` changes the scenarios."""
-    entries = read_entries(scenarios, labels, overrides or {})
+    """Each entry is a scenario to run, a run's result or a run folder. ``overrides`` changes the scenarios.
+
+    With ``controllers``, such as ``{"droop": {"r": 15}, "idroop": {"r": 15}}``, each scenario is run under each.
+    """
+    sources = [scenarios] if isinstance(scenarios, str | os.PathLike | Scenario | Mapping | Result) else [*scenarios]
+    entries, notes = read_entries(sources, labels, overrides or {}, controllers)
     results = {index: subject for index, (_, subject) in enumerate(entries) if isinstance(subject, Result)}
     to_run = [(index, subject) for index, (_, subject) in enumerate(entries) if isinstance(subject, Scenario)]
     for path in (run.path for run in results.values()):
@@ -105,7 +116,7 @@ def compare(
             on_progress(0.0, "starting")
             run_cases([Case(it, places[number], in_process) for number, (_, it) in enumerate(to_run)], record)
     finally:
-        result = _store(folder, entries, results)
+        result = _store(folder, entries, results, notes)
     return result
 
 
@@ -114,13 +125,15 @@ def _would_replace(out: Path, run: Path) -> bool:
 
 
 def read_entries(
-    sources: Sequence[ScenarioSource | Result], labels: Sequence[str], overrides: Mapping[str, Any]
-) -> list[Entry]:
-    """Checks every entry, before anything is run or replaced."""
-    if not 2 <= len(sources) <= MAX_ENTRIES:
-        raise InputError(f"name from 2 to {MAX_ENTRIES} run folders or scenarios, not {len(sources)}")
-    if labels and len(labels) != len(sources):
-        raise InputError(f"`labels`: give one for each of the {len(sources)} entries, in order, or none")
+    sources: Sequence[ScenarioSource | Result],
+    labels: Sequence[str],
+    overrides: Mapping[str, Any],
+    controllers: Controllers | None,
+) -> tuple[list[Entry], list[str]]:
+    """Checks every entry, before anything is run or replaced. With them come notes."""
+    if not (2 if controllers is None else 1) <= len(sources) <= MAX_ENTRIES:
+        hint = "; or name one scenario and several `controllers`" * (len(sources) == 1)
+        raise InputError(f"name from 2 to {MAX_ENTRIES} run folders or scenarios, not {len(sources)}{hint}")
     subjects = [_read(source, overrides) for source in sources]
     if overrides and all(isinstance(subject, Result) for subject in subjects):
         raise InputError("`overrides` changes scenarios, and these are all recorded runs; leave it out")
@@ -128,7 +141,34 @@ def read_entries(
         source if isinstance(source, str | os.PathLike) else it.path if isinstance(it, Result) else it.name
         for source, it in zip(sources, subjects, strict=True)
     ]
-    return list(zip(_numbered(labels or _short_names(paths)), subjects, strict=True))
+    entries: list[Entry] = list(zip(_short_names(paths), subjects, strict=True))
+    notes: list[str] = []
+    if controllers is not None:
+        entries, notes = _under_each(entries, controllers)
+    if labels and len(labels) != len(entries):
+        raise InputError(f"`labels`: give one for each of the {len(entries)} entries, in order, or none")
+    for _, subject in entries:
+        if isinstance(subject, Scenario):
+            _require_runnable(subject)
+    names = _numbered(labels or [name for name, _ in entries])
+    return [(name, subject) for name, (_, subject) in zip(names, entries, strict=True)], notes
+
+
+def _under_each(entries: list[Entry], controllers: Controllers) -> tuple[list[Entry], list[str]]:
+    """A recorded run stays as it is."""
+    scenarios = [subject for _, subject in entries if isinstance(subject, Scenario)]
+    if not scenarios:
+        raise InputError("`controllers` changes scenarios, and these are all recorded runs; leave it out")
+    laws, changed = ControllerChoices(controllers, scenarios), list[Entry]()
+    for name, subject in entries:
+        if isinstance(subject, Result):
+            changed.append((name, subject))
+        else:
+            prefix = f"{name}, " * (len(scenarios) > 1)
+            changed += [(prefix + law, laws.applied(law, subject)) for law in laws.names]
+    if not 2 <= len(changed) <= MAX_ENTRIES:
+        raise InputError(f"`controllers`: a comparison needs from 2 to {MAX_ENTRIES} entries, not {len(changed)}")
+    return changed, laws.notes
 
 
 def _read(source: ScenarioSource | Result, overrides: Mapping[str, Any]) -> Result | Scenario:
@@ -139,12 +179,14 @@ def _read(source: ScenarioSource | Result, overrides: Mapping[str, Any]) -> Resu
         for _ in trace_of(source).blocks(["t_s"]):
             pass
         return source
-    scenario = load_scenario(source, overrides)
+    return load_scenario(source, overrides)
+
+
+def _require_runnable(scenario: Scenario) -> None:
     check_metric_names(scenario)
     if any(getattr(law, "external", False) for law in (*scenario.inverter, *scenario.event)):
         raise InputError(f"{scenario.source}: it waits for an external agent; run it first, and compare its run folder")
     make_plan(scenario)
-    return scenario
 
 
 def _is_run_folder(path: str | os.PathLike[str]) -> bool:
@@ -172,7 +214,9 @@ def _numbered(names: Sequence[str]) -> list[str]:
     return numbered
 
 
-def _store(folder: StudyFolder, entries: Sequence[Entry], results: Mapping[int, Result]) -> CompareResult:
+def _store(
+    folder: StudyFolder, entries: Sequence[Entry], results: Mapping[int, Result], remarks: list[str]
+) -> CompareResult:
     rows: list[RunRow] = []
     curves, notes, ignored = {}, {}, {}
     for index, result in sorted(results.items()):
@@ -187,8 +231,9 @@ def _store(folder: StudyFolder, entries: Sequence[Entry], results: Mapping[int, 
     _store_curves(folder, curves)
     differences = [text for key, text in _DIFFERENCES.items() if len({row.get(key) for row in rows} - {None}) > 1]
     warning = joined_warning(ignored)
-    all_notes = [*filter(None, [warning]), *differences, *each_note_once(notes, always_named=True)]
-    return CompareResult(folder, rows, len(rows) == len(entries), all_notes, ignored_dynamics=warning).store()
+    all_notes = [*filter(None, [warning]), *differences, *remarks, *each_note_once(notes, always_named=True)]
+    checks = shared_checks([result.scenario for result in results.values()])
+    return CompareResult(folder, rows, len(rows) == len(entries), all_notes, checks, ignored_dynamics=warning).store()
 
 
 def run_row(name: str, result: Result, folder: str) -> RunRow:

@@ -11,7 +11,7 @@ from idroop_rt.network.data import Network
 from idroop_rt.network.outages import Outages
 from idroop_rt.plan.build import make_plan
 from idroop_rt.plan.plan import Plan, outages_after
-from idroop_rt.scenario.events import GeneratorTrip, GridEvent, LineEvent, LineTrip
+from idroop_rt.scenario.events import GeneratorTrip, GridEvent, InertiaChange, LineEvent, LineTrip, is_disturbance
 from idroop_rt.scenario.load import load_scenario
 from idroop_rt.scenario.schema import Scenario
 from idroop_rt.scenario.validation import validate_event
@@ -32,7 +32,7 @@ class ContingencyList:
 
     def __init__(self, plan: Plan, sources: Contingencies) -> None:
         self._plan = plan
-        own_steps = [step for step, event in plan.timeline if isinstance(event, GridEvent)]
+        own_steps = [step for step, event in plan.timeline if is_disturbance(event)]
         default_step = min(plan.steps_in(_DEFAULT_AT_S), plan.step_count // 10)
         self.at_s = plan.time_s(min(own_steps, default=default_step))
         self.events: dict[str, list[GridEvent]] = {}
@@ -54,8 +54,11 @@ class ContingencyList:
             raise InputError(f"there is no contingency to judge: {reason}")
 
     def applied(self, name: str, scenario: Scenario) -> Scenario:
+        """A change of inertia that comes first describes the grid, so it stays."""
+        at_s = min(event.at_s for event in self.events[name])
+        inertias = [event for event in scenario.event if isinstance(event, InertiaChange) and event.at_s <= at_s]
         others = [event for event in scenario.event if not isinstance(event, GridEvent)]
-        return scenario.model_copy(update={"event": [*self.events[name], *others]})
+        return scenario.model_copy(update={"event": [*inertias, *self.events[name], *others]})
 
     def _add(self, source: ContingencySource) -> None:
         if not isinstance(source, str | os.PathLike):

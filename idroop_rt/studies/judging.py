@@ -10,7 +10,7 @@ from idroop_rt.results.flags import STABILITY_KEYS, is_unstable, model_warnings
 from idroop_rt.results.records import StabilityKeys
 from idroop_rt.results.response import RESPONSE_KEYS
 from idroop_rt.results.summary import check_metric_names
-from idroop_rt.scenario.events import GridEvent
+from idroop_rt.scenario.events import is_disturbance
 from idroop_rt.scenario.schema import NoiseTable, Scenario, control_laws, require_grid
 from idroop_rt.studies.execution.case import Case, Networks, Summary
 from idroop_rt.studies.execution.workers import Workers, run_cases
@@ -89,7 +89,7 @@ class Judge:
         changes: dict[str, Any] = {}
         if self.metric == "variance_hz2":
             checks = [check for check in checks if check.metric in _OF_THE_NOISE]
-            changes["event"] = [event for event in scenario.event if not isinstance(event, GridEvent)]
+            changes["event"] = [event for event in scenario.event if not is_disturbance(event)]
             if changes["event"] != scenario.event:
                 self._notes["the grid events are left out, since they would swell the variance"] = None
         elif has_noise(scenario):

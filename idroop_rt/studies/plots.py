@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from idroop_rt.errors import InputError
 from idroop_rt.figures.comparison import comparison_figure
 from idroop_rt.figures.paper import h2_figure, noise_figure, step_figure
+from idroop_rt.figures.ranking import contingencies_figure, siting_figure
 from idroop_rt.figures.rollout import rollout_figure, screen_figure
 from idroop_rt.figures.style import AxesChoice, Metrics
 from idroop_rt.figures.sweep import sweep_figure
@@ -27,9 +28,13 @@ _FIGURES: dict[str, tuple[Callable[[Study, Metrics, AxesChoice], Figure], str]] 
     "rollout": (rollout_figure, "Each stage, predicted and measured."),
     "screen": (screen_figure, "Each subset's prediction, by the number of buses changed."),
     "compare": (
-        lambda study, *choice: comparison_figure(study["rows"], study["curves"], *choice),
+        lambda study, metrics, ax: comparison_figure(
+            study["rows"], study["curves"], metrics, ax, checks=study.get("checks", [])
+        ),
         "The runs, overlaid.",
     ),
+    "siting": (siting_figure, "The best sets of buses."),
+    "contingencies": (contingencies_figure, "The contingencies, the worst first."),
     "sweep": (sweep_figure, "The metrics against the varied values."),
 }
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 from idroop_rt.errors import some
 from idroop_rt.results.flags import flags
 from idroop_rt.runtime.event_printer import warn_of
+from idroop_rt.scenario.schema import Scenario
 from idroop_rt.studies.folder import StudyFolder, study_record
 
 if TYPE_CHECKING:
@@ -31,6 +32,22 @@ def each_note_once(notes_by_name: Mapping[str, Iterable[str | None]], *, always_
 def joined_warning(warning_by_name: Mapping[str, str | None]) -> str | None:
     """The ``ignored_dynamics`` of a study whose rows may differ in it."""
     return ". ".join(each_note_once({name: [text] for name, text in warning_by_name.items()})) or None
+
+
+def shared_checks(scenarios: Sequence[Scenario]) -> list[dict[str, Any]]:
+    """Those that every one has, so that a figure can draw them as limits."""
+    first = scenarios[0].check if scenarios else []
+    return [check.model_dump() for check in first if all(check in scenario.check for scenario in scenarios)]
+
+
+def data_frame(rows: Sequence[Mapping[str, Any]]) -> "pandas.DataFrame":
+    import pandas
+
+    table = pandas.DataFrame(rows)
+    # Otherwise a column with a gap would turn bus 30 into 30.0.
+    for key in [key for key in table if {type(row.get(key)) for row in rows} == {int, type(None)}]:
+        table[key] = pandas.array([row.get(key) for row in rows], dtype="Int64")
+    return table
 
 
 @dataclass(frozen=True)
@@ -63,14 +80,7 @@ class StudyResult(Generic[RowT]):
     @property
     def table(self) -> "pandas.DataFrame":
         """The rows and columns of table.csv, in a new DataFrame."""
-        import pandas
-
-        table = pandas.DataFrame(self.rows)
-        # Otherwise a column with a gap would turn bus 30 into 30.0.
-        whole = [key for key in table if {type(row.get(key)) for row in self.rows} == {int, type(None)}]
-        for key in whole:
-            table[key] = pandas.array([row.get(key) for row in self.rows], dtype="Int64")
-        return table
+        return data_frame(self.rows)
 
     def plot(
         self, metrics: str | Sequence[str] | None = None, *, ax: "Axes | Iterable[Axes] | None" = None

@@ -1,8 +1,9 @@
 """Moving from a baseline fleet to a target fleet one bus at a time, with every stage predicted and run."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, TypedDict, cast
+from dataclasses import dataclass, field
+from math import isfinite
+from typing import TYPE_CHECKING, Any, NotRequired, TypedDict, cast
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -12,7 +13,7 @@ from idroop_rt.common.buses import Bus, bus_label
 from idroop_rt.errors import InputError, list_choices
 from idroop_rt.results.checks import describe_failures
 from idroop_rt.results.flags import is_unstable
-from idroop_rt.scenario.events import GridEvent
+from idroop_rt.scenario.events import is_disturbance
 from idroop_rt.scenario.load import ScenarioSource
 from idroop_rt.scenario.schema import NoiseTable, Scenario
 from idroop_rt.studies.candidates import (
@@ -23,17 +24,23 @@ from idroop_rt.studies.candidates import (
     RolloutCandidates,
     require_at_most_one,
 )
+from idroop_rt.studies.contingency_list import Contingencies
 from idroop_rt.studies.execution.case import Case, Summary
 from idroop_rt.studies.execution.workers import Workers, run_cases
 from idroop_rt.studies.folder import OutPath, StudyFolder
+from idroop_rt.studies.judging import case_notes
 from idroop_rt.studies.progress import Progress, ProgressChoice, progress_bar
 from idroop_rt.studies.ranking import cost
+from idroop_rt.studies.result import data_frame
+from idroop_rt.studies.stage_contingencies import StageContingencies
+
+if TYPE_CHECKING:
+    import pandas
 
 MAX_STAGES = 2000
 
 Order = list[Bus]
 _DOUBTFUL_ORDER = "the order was chosen by predictions that do not all apply; rely on the measured figures"
-_NUMBERED_KEYS = ("inverter[", "event[")
 _PART_WORDS = {"full": "", "step": " without the noise", "noise": " without the disturbances"}
 
 
@@ -53,6 +60,11 @@ class StageRow(PredictedRow):
     noisy_peak_p_mw: float | None
     case: str
     change: float | None
+    runner_up: NotRequired[Bus | None]
+    runner_up_gap: NotRequired[float | None]
+    worst_contingency: NotRequired[str | None]
+    worst_value: NotRequired[float | None]
+    contingencies_failed: NotRequired[int | None]
 
 
 class FirstFailure(TypedDict):
@@ -64,10 +76,26 @@ class FirstFailure(TypedDict):
 
 @dataclass(frozen=True)
 class RolloutResult(CandidatesResult[StageRow]):
+    """What ``rollout`` returns. It has a row for each stage of each order."""
+
     kind = "rollout"
     method: str
+    """How the order was chosen: ``given``, ``random`` or ``greedy``."""
     orders: list[Order]
+    """The buses of each order."""
     first_failure: FirstFailure | None
+    """The ``order``, ``stage``, ``bus`` and ``failure`` of the earliest stage that fails."""
+    contingency_metric: str | None = None
+    """What ranks the contingencies, and is in each row's ``worst_value``. None without contingencies."""
+    contingency_rows: list[dict[str, Any]] = field(default_factory=list)
+    """The rows of ``contingency_table``, as dictionaries."""
+    skipped: dict[str, str] = field(default_factory=dict)
+    """The single trips that the model cannot represent, each with the reason. They are not judged."""
+
+    @property
+    def contingency_table(self) -> "pandas.DataFrame":
+        """A row for each contingency at each stage, the worst first."""
+        return data_frame(self.contingency_rows)
 
 
 def rollout(
@@ -81,6 +109,7 @@ def rollout(
     random: int | None = None,
     greedy: str | None = None,
     metric: str | None = None,
+    contingencies: Contingencies | None = None,
     out: OutPath = None,
     overwrite: bool = False,
     jobs: int | None = None,
@@ -89,14 +118,20 @@ def rollout(
 ) -> RolloutResult:
     """Take the buses in ``order``, in a number of ``random`` orders, or best first for the metric ``greedy``.
 
-    However it ends, the finished stages are stored.
+    With ``contingencies``, which takes what ``against`` takes in the function of that name, a stage must pass each of
+    them too. However it ends, the finished stages are stored.
     """
     require_at_most_one(order=order, random=random, greedy=greedy)
     if random is not None and random < 1:
         raise InputError(f"`random`: must be 1 or more, not {random}")
     candidates = RolloutCandidates(scenario, baseline, from_controller, from_params)
-    metric = candidates.choose_metric(metric or greedy)
     _require_few_stages(candidates, random or 1, greedy=greedy is not None)
+    against, metric = None, metric or greedy
+    if contingencies is not None:
+        against = StageContingencies(candidates, contingencies, metric, (random or 1) * (len(candidates.buses) + 1))
+        if metric == against.metric and not candidates.has_steps:  # only the contingencies excite it
+            metric = None
+    metric = candidates.choose_metric(metric)
     if greedy is not None and candidates.choose_metric(greedy) == "delay_margin_s" and candidates.not_analysable():
         raise InputError(f"`greedy`: {candidates.not_analysable()[0]}; choose a metric that is measured")
     orders = _random_orders(candidates, random) if random else [[] if greedy else _given_order(candidates, order)]
@@ -107,11 +142,14 @@ def rollout(
             on_progress(0.0, "starting")
             if greedy:
                 stages.choose_greedily(orders[0], greedy)
-            stages.evaluate(frozenset(buses[:stage]) for buses in orders for stage in range(len(buses) + 1))
+            fleets = list(dict.fromkeys(frozenset(it[:stage]) for it in orders for stage in range(len(it) + 1)))
+            stages.evaluate(fleets)
+            if against:
+                against.judge(fleets, workers, on_progress, in_process=in_process)
             finished = True
         finally:
-            result = stages.result(orders, metric, "random" if random else "greedy" if greedy else "given", finished)
-            result.store()
+            method = "random" if random else "greedy" if greedy else "given"
+            result = stages.result(orders, metric, method, finished, against).store()
     return result
 
 
@@ -156,11 +194,13 @@ class _Stages:
         self._workers = workers
         self._candidates, self._folder, self._progress, self._in_process = candidates, folder, progress, in_process
         self._rows: dict[ChangedBuses, dict[str, Any]] = {}
+        self._runners_up: dict[ChangedBuses, dict[str, Any]] = {}
 
     def choose_greedily(self, order: Order, metric: str) -> None:
         """Fills ``order``: by prediction where there is one, and otherwise by running every candidate."""
         candidates = self._candidates
         by_running = metric != "delay_margin_s" and (metric == "settling_s" or bool(candidates.not_analysable()))
+        self._runners_up[frozenset()] = _runner_up([])
         while left := [bus for bus in candidates.buses if bus not in order]:
             choices = [frozenset([*order, bus]) for bus in left]
             if by_running:
@@ -170,8 +210,10 @@ class _Stages:
                 self._progress(len(order) / len(candidates.buses), f"choosing stage {len(order) + 1}")
                 with threadpool_limits(1):
                     scores = [self._predicted_score(changed, metric) for changed in choices]
-            ranks = [(unstable, cost(metric, value)) for unstable, value in scores]
-            order.append(left[ranks.index(min(ranks))])
+            ranks = [(unstable, cost(metric, value), bus) for (unstable, value), bus in zip(scores, left, strict=True)]
+            ranks.sort(key=lambda rank: rank[:2])
+            order.append(ranks[0][2])
+            self._runners_up[frozenset(order)] = _runner_up(ranks)
 
     def _predicted_score(self, changed: ChangedBuses, metric: str) -> tuple[bool, float | None]:
         candidates, prediction = self._candidates, self._candidates.predict(changed)
@@ -181,23 +223,33 @@ class _Stages:
             prediction, metric
         )
 
-    def result(self, orders: list[Order], metric: str, method: str, finished: bool) -> RolloutResult:
+    def result(
+        self, orders: list[Order], metric: str, method: str, finished: bool, against: StageContingencies | None
+    ) -> RolloutResult:
         rows: list[StageRow] = []
+        judged: list[dict[str, Any]] = []
         for number, order in enumerate(orders, 1):
             previous: float | None = None
             for stage, bus in enumerate([None, *order]):
-                if (row := self._rows.get(frozenset(order[:stage]))) is None:
+                if (row := self._rows.get(fleet := frozenset(order[:stage]))) is None:
                     previous = None
                     continue
                 controller = None if bus is None else self._candidates.controller_at(bus)
                 change = None if previous is None or row[metric] is None else row[metric] - previous
                 place = {"order": number, "stage": stage, "bus": bus, "controller": controller}
-                rows.append(cast(StageRow, {**place, **row, "change": change}))
+                more = self._runners_up.get(fleet, {}) | (against.outcome(fleet, row["failure"]) if against else {})
+                rows.append(cast(StageRow, {**place, **row, "change": change, **more}))
+                judged += [{"order": number, "stage": stage, **it} for it in (against.rows(fleet) if against else [])]
                 previous = row[metric]
         first: FirstFailure | None = None
         if bad := min((row for row in rows if not row["ok"]), key=lambda row: row["stage"], default=None):
             first = {"order": bad["order"], "stage": bad["stage"], "bus": bad["bus"], "failure": bad["failure"]}
         details: dict[str, Any] = self._candidates.details() | {"metric": metric, "method": method}
+        if method == "greedy":
+            details["notes"].append("another grid model may give another order; compare them with 'siting'")
+        if against:
+            details["notes"] += against.notes
+            details |= {"contingency_metric": against.metric, "contingency_rows": judged, "skipped": against.skipped}
         return RolloutResult(self._folder, rows, finished, **details, orders=orders, first_failure=first)
 
     def _parts(self, changed: ChangedBuses) -> dict[str, Scenario]:
@@ -205,7 +257,7 @@ class _Stages:
         full = self._candidates.scenario(changed)
         if not (self._candidates.has_noise and self._candidates.has_steps):
             return {"full": full}
-        others = [event for event in full.event if not isinstance(event, GridEvent)]
+        others = [event for event in full.event if not is_disturbance(event)]
         return {
             "full": full,
             "step": full.model_copy(update={"noise": NoiseTable(), "check": []}),
@@ -245,9 +297,7 @@ class _Stages:
             prediction = self._candidates.predict(changed)
             verdict = judge_stability(prediction)
             row = self._candidates.predicted_row(prediction, verdict) | self._measured_row(runs)
-        # A stage numbers its entries anew, and the plan has noted their rounding already.
-        notes = [it for it in cast(list[str], runs["full"].get("notes", [])) if not it.startswith(_NUMBERED_KEYS)]
-        self._candidates.notes += [note for note in notes if note not in self._candidates.notes]
+        self._candidates.notes += [note for note in case_notes(runs["full"]) if note not in self._candidates.notes]
         unstable = f"it is predicted to be unstable: {verdict.cause}" if verdict.grows else None
         failure = _failure(runs) or unstable or (row["oscillating_reason"] if row["oscillating"] else None)
         return row | {"ok": failure is None, "failure": failure}
@@ -268,6 +318,14 @@ class _Stages:
             "variance_hz2": measured("noise", "variance_hz2", has_noise),
             **{f"noisy_{metric}": measured("full", metric, has_noise) for metric in RESPONSE_METRICS},
         }
+
+
+def _runner_up(ranks: Sequence[tuple[bool, float, Bus]]) -> dict[str, Any]:
+    """Given each bus's instability and cost, the best first. The metric of an unstable fleet says little."""
+    if len(ranks) < 2:
+        return {"runner_up": None, "runner_up_gap": None}
+    (_, least, _), (unstable, second, bus) = ranks[:2]
+    return {"runner_up": bus, "runner_up_gap": second - least if isfinite(second - least) and not unstable else None}
 
 
 def _case_name(fleet: str, part: str) -> str:

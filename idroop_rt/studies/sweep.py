@@ -2,9 +2,10 @@
 
 import json
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from hashlib import sha256
 from importlib.metadata import version
 from itertools import product
@@ -24,17 +25,20 @@ from idroop_rt.runtime.launch_checks import refuse_outside_agents
 from idroop_rt.runtime.stability import RunStability
 from idroop_rt.scenario.load import ScenarioSource, load_scenario
 from idroop_rt.scenario.schema import Scenario
+from idroop_rt.studies.controller_choices import ControllerChoices, Controllers
 from idroop_rt.studies.execution.case import Case, Networks, Summary, plan_case, without_result
 from idroop_rt.studies.execution.watched_files import WatchedFiles
 from idroop_rt.studies.execution.workers import Workers, run_cases
 from idroop_rt.studies.folder import OutPath, StudyFolder
 from idroop_rt.studies.progress import Progress, ProgressChoice, progress_bar
-from idroop_rt.studies.result import StudyResult, joined_warning
+from idroop_rt.studies.result import StudyResult, joined_warning, shared_checks
 
 MAX_CASES = 10_000
 # Nothing that is read from a wall clock.
 MEASURED = (*TRACE_METRICS, "steps", "missed_steps", "lost_answers", "saturated_steps", "agent_failures")
 _TRIED_AGAIN = ("invalid", "lost")
+_CONTROLLER = "controller"
+_CONTROLLER_KEY = re.compile(r"inverter(\.\d+|\[\d+\])?\.controller")
 
 
 class SweepRow(TraceMetrics, StabilityKeys):
@@ -54,19 +58,30 @@ class SweepRow(TraceMetrics, StabilityKeys):
 
 @dataclass(frozen=True)
 class SweepResult(StudyResult[SweepRow]):
+    """What ``sweep`` returns. It has a row for each case."""
+
     kind = "sweep"
     scenario: str
+    """The scenario's name."""
     vary: dict[str, list[Any]]
+    """Each varied key's values, as the rows have them."""
     seeds: list[int]
+    """The seeds of each combination."""
     fingerprints: dict[str, str]
+    """Digests of the inputs, which must be the same for the sweep to resume."""
     files: dict[str, str | None]
+    """Digests of the files that it reads, for the same purpose."""
     notes: list[str]
+    """The cases' notes, each once."""
+    checks: list[dict[str, Any]] = field(default_factory=list)
+    """The checks that every case has."""
 
 
 def sweep(
     scenario: ScenarioSource,
     vary: Mapping[str, Iterable[Any]] | None = None,
     *,
+    controllers: Controllers | None = None,
     seeds: int | None = None,
     in_process: bool = True,
     keep_runs: bool = False,
@@ -77,9 +92,14 @@ def sweep(
     progress: ProgressChoice = None,
     on_resume: Callable[[int], None] = lambda done: None,
 ) -> SweepResult:
-    """Run every combination of the values in ``vary``, with ``seeds`` seeds each. The same ``out`` resumes it."""
+    """Run every combination of the values in ``vary``, with ``seeds`` seeds each. The same ``out`` resumes it.
+
+    ``controllers`` is one more axis: controllers with their own parameters, such as ``{"droop": {"r": 15}}``.
+    """
     axes = {key: _axis(key, values) for key, values in (vary or {}).items()}
-    cases = SweepCases(load_scenario(scenario), axes, seeds, in_process=in_process, keep_runs=keep_runs)
+    base = load_scenario(scenario)
+    laws = None if controllers is None else ControllerChoices(controllers, [base])
+    cases = SweepCases(base, axes, seeds, in_process=in_process, keep_runs=keep_runs, laws=laws)
     with Workers(jobs, scheduler) as workers:
         folder, done = cases.open_folder(out, overwrite=overwrite)
         if done:
@@ -112,17 +132,28 @@ class SweepCases:
     """The constructor checks the cases, and writes nothing."""
 
     def __init__(
-        self, base: Scenario, axes: dict[str, list[Any]], seeds: int | None, *, in_process: bool, keep_runs: bool
+        self,
+        base: Scenario,
+        axes: dict[str, list[Any]],
+        seeds: int | None,
+        *,
+        in_process: bool,
+        keep_runs: bool,
+        laws: ControllerChoices | None = None,
     ) -> None:
+        if laws:
+            if clash := [key for key in axes if key == _CONTROLLER or _CONTROLLER_KEY.fullmatch(key)]:
+                raise InputError(f"`controllers` and `vary` {clash[0]} cannot be combined; choose one")
+            axes = axes | {_CONTROLLER: laws.names}
         if not axes and seeds is None:
-            raise InputError("there is nothing to sweep; give `vary` or `seeds`")
+            raise InputError("there is nothing to sweep; give `vary`, `controllers` or `seeds`")
         if seeds is not None and seeds < 1:
             raise InputError(f"`seeds`: must be 1 or more, not {seeds}")
         if "run.seed" in axes and seeds is not None:
             raise InputError("`seeds` and `vary` run.seed cannot be combined; choose one")
         if (size := math.prod(map(len, axes.values())) * (seeds or 1)) > MAX_CASES:
             raise InputError(f"{size:,} cases are over the limit of {MAX_CASES:,}; take fewer values or seeds")
-        self._base, self._keep_runs = base, keep_runs
+        self._base, self._keep_runs, self._laws = base, keep_runs, laws
         self._vary = {key: list(map(_flat, values)) for key, values in axes.items() if key != "run.seed"}
         seed_axis = axes.get("run.seed") or range(base.run.seed, base.run.seed + (seeds or 1))
         self._seeds = list(map(_flat, seed_axis))
@@ -138,7 +169,9 @@ class SweepCases:
         networks = Networks()
         for number, point in enumerate(self._points, 1):
             try:
-                case = networks.attach(Case(base.with_overrides(point), in_process=in_process))
+                start = laws.applied(str(point[_CONTROLLER]), base) if laws else base
+                changes = {key: value for key, value in point.items() if not (laws and key == _CONTROLLER)}
+                case = networks.attach(Case(start.with_overrides(changes), in_process=in_process))
                 self._files.add(case.scenario)
                 self._cases[number] = case
             except InputError as error:
@@ -169,10 +202,10 @@ class SweepCases:
     def _take_fingerprints(self, in_process: bool) -> dict[str, str]:
         networks = sha256()
         for network in dict.fromkeys(case.network for case in self._cases.values() if case.network):
-            for value in (getattr(network, field.name) for field in fields(network)):
+            for value in (getattr(network, part.name) for part in fields(network)):
                 networks.update(value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode())
         parts = {
-            "values or seeds": (self._vary, self._seeds),
+            "values or seeds": (self._vary, self._seeds, *([self._laws.laws] if self._laws else [])),
             "options": (in_process, self._keep_runs),
             "scenario": json.dumps(self._base.to_dict(), sort_keys=True),
             "network": networks.hexdigest(),
@@ -233,13 +266,18 @@ class SweepCases:
     def _store(self, folder: StudyFolder) -> SweepResult:
         rows = [self._rows[number] for number in sorted(self._rows)]
         settings = (self._base.name, self._vary, self._seeds, self._fingerprints, self._files.digests())
-        notes = [self._ignored, *(note for number in sorted(self._notes) for note in self._notes[number])]
+        notes = [
+            self._ignored,
+            *(self._laws.notes if self._laws else []),
+            *(note for number in sorted(self._notes) for note in self._notes[number]),
+        ]
         result = SweepResult(
             folder,
             rows,
             len(rows) == len(self._points),
             *settings,
             notes=list(dict.fromkeys(filter(None, notes))),
+            checks=shared_checks([case.scenario for case in self._cases.values()]),
             ignored_dynamics=self._ignored,
         ).store()
         _journal(folder).unlink(missing_ok=True)
@@ -249,6 +287,8 @@ class SweepCases:
         point = {key: _flat(value) for key, value in self._points[number - 1].items()}
         seed, completed = point.pop("run.seed"), summary["status"] == "completed"
         reason = summary["reason"] or describe_failures(summary["checks"]) or None
+        if summary["status"] == "invalid" and "params" in str(reason) and any(map(_CONTROLLER_KEY.fullmatch, point)):
+            reason = f"{reason}. To vary a controller together with its parameters, use `controllers`"
         row = {
             "case": number,
             **point,

@@ -78,7 +78,8 @@ def test_the_figure_outlives_its_runs_and_keeps_their_extremes():
     assert lowest.min() == trace.filter(like="f_hz_").min().min()
     assert power.max() == trace["p_mw_30"].max()
     assert np.ptp(figure.axes[1].get_ylim()) < 0.05
-    assert legend_of(figure) == [r"_a \$^\$", "=b (DIVERGED, UNSTABLE, OSCILLATING)"]
+    assert legend_of(figure) == [r"_a \$^\$", "=b"]
+    assert figure.get_suptitle() == "=b: diverged, unstable, oscillating"
     assert "\n'=b," in Path("study/table.csv").read_text()
 
 
@@ -98,7 +99,7 @@ def test_equal_names_are_told_apart():
     write_scenario(scenario())
 
     def names(*sources, labels=()):
-        return [name for name, _ in read_entries(sources, labels, {})]
+        return [name for name, _ in read_entries(sources, labels, {}, None)[0]]
 
     assert names("a/run", "b/run/", "case.toml") == ["a/run", "b/run", "case"]
     assert names("case", "case.toml") == ["case", "case.toml"]
@@ -125,5 +126,5 @@ def test_bad_input_is_refused_before_anything_is_replaced():
     with pytest.raises(InputError, match="`labels`"):
         compared("case.toml", "case.toml", labels=["one"], overwrite=True)
     with pytest.raises(InputError, match="`overrides`"):
-        read_entries(["study/cases/1", "study/cases/2"], [], {"run.seed": 1})
+        read_entries(["study/cases/1", "study/cases/2"], [], {"run.seed": 1}, None)
     assert open_run("study/cases/1").ok

@@ -86,7 +86,7 @@ def test_compare_shows_an_unstable_fleet_and_its_swinging_inverters():
     power = comparison_figure(rows, read_curves(StudyFolder(Path("out")))).axes[2]
     band = power.collections[0].get_paths()[0].vertices
     assert band[band[:, 0] > 9, 1].min() < -95 and band[band[:, 0] > 9, 1].max() > 95
-    assert [text.get_text() for text in power.get_legend().get_texts()] == [f"bus {row['peak_p_bus']}" for row in rows]
+    assert all(f"(bus {row['peak_p_bus']})" in power.get_title("left") for row in rows)
     assert "1 of 2 runs UNSTABLE" in cli("report", "out").stdout
 
 

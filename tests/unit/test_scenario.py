@@ -28,7 +28,7 @@ BAD_INPUT = [
     ("[[power_step]]\nbus = 1", 'power_step: unknown key; did you mean [[event]] with kind = "power_step"?'),
     (
         "[[machine]]\nbuses = [30]\nat_s = 5",
-        "machine[0].at_s: unknown key; what happens at a given time is an [[event]]",
+        "machine[0].at_s: unknown key; to change an inertia at a given time, use an [[event]]",
     ),
     (INVERTER + "at_s = 5", "for an inverter that starts late, use join_s"),
     (INVERTER + "nu = 0.5", "A controller's parameters go in params = { ... }"),

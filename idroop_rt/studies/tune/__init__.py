@@ -1,1 +1,1 @@
-"""Choosing one nu and one delta for a scenario's iDroop inverters, by analysis."""
+"""Choosing the gains of a scenario's controller, by analysis."""

@@ -10,7 +10,7 @@ from idroop_rt.analysis.prediction import Prediction
 from idroop_rt.analysis.stability import MAX_MOMENTS
 from idroop_rt.common.buses import Bus
 from idroop_rt.errors import InputError, suggest
-from idroop_rt.scenario.events import Deploy, GridEvent, Withdraw
+from idroop_rt.scenario.events import Deploy, Withdraw, is_disturbance
 
 OBJECTIVES = ("variance", "nadir")
 
@@ -31,28 +31,28 @@ class TuningGoal:
             raise InputError("`max_peak_p_mw` must be a finite number above 0")
 
 
-def tuned_buses(prediction: Prediction) -> list[Bus]:
-    """Those whose ``[[inverter]]`` entry is iDroop, and still in force when the run ends."""
+def tuned_buses(prediction: Prediction, controller: str) -> list[Bus]:
+    """Those whose ``[[inverter]]`` entry has this controller, and still in force when the run ends."""
     plan = prediction.plan
     changes = [event for event in plan.scenario.event if isinstance(event, Deploy | Withdraw)]
     replaced_at = {event.bus: step for step, event in plan.timeline if event in changes}
     return [
         inverter.bus
         for inverter in plan.inverters
-        if inverter.entry.controller == "idroop"
+        if inverter.entry.controller == controller
         and replaced_at.get(inverter.bus, -1) < plan.steps_in(inverter.entry.join_s) < plan.step_count
     ]
 
 
 def has_step(prediction: Prediction) -> bool:
-    return any(isinstance(event, GridEvent) and getattr(event, "p_mw", True) for _, event in prediction.plan.timeline)
+    return any(is_disturbance(event) and getattr(event, "p_mw", True) for _, event in prediction.plan.timeline)
 
 
-def require_tunable(before: Prediction, goal: TuningGoal) -> None:
-    if not tuned_buses(before):
+def require_tunable(before: Prediction, goal: TuningGoal, controller: str, *, trade_off: bool) -> None:
+    if not tuned_buses(before, controller):
         raise InputError(
-            'inverter: there is nothing to tune; add an [[inverter]] with controller = "idroop" that stays to the end '
-            "(for one that comes late, use join_s: deploy events are not tuned)"
+            f'inverter: there is nothing to tune; add an [[inverter]] with controller = "{controller}" that stays to '
+            "the end (for one that comes late, use join_s: deploy events are not tuned)"
         )
     for prediction in map(before.at, islice(moments(before.plan), MAX_MOMENTS)):
         for bus, reason in prediction.not_analysable.items():
@@ -63,8 +63,8 @@ def require_tunable(before: Prediction, goal: TuningGoal) -> None:
             raise InputError(f"inverter: nothing can be tuned: {mismatch}")
     if goal.objective == "variance" and not (before.loop.power_noise or before.loop.frequency_noise):
         raise InputError("noise: without noise there is no variance to lower; set noise.power or noise.frequency")
-    if (goal.objective == "nadir" or goal.max_peak_p_mw) and not has_step(before):
-        asked = "nadir" if goal.objective == "nadir" else "peak power"
+    if (goal.objective == "nadir" or goal.max_peak_p_mw or trade_off) and not has_step(before):
+        asked = "nadir" if goal.objective == "nadir" or trade_off else "peak power"
         raise InputError(f'event: without a step there is no {asked}; add an [[event]] such as kind = "power_step"')
 
 

@@ -1,0 +1,40 @@
+"""What a study was asked to find, in words for its verdict: the best buses, the worst event, the first good stage."""
+
+from dataclasses import replace
+
+from idroop_rt.report.content import Row, Verdict
+from idroop_rt.results.labels import LABELS, first_pass
+
+
+def with_findings(verdict: Verdict, study: Row) -> Verdict:
+    find = {"rollout": _of_rollout, "siting": _of_siting, "contingencies": _of_contingencies}.get(study["kind"])
+    if not (find and study["rows"]):
+        return verdict
+    findings, doubts = find(study), []
+    if not study.get("models_agree", True):
+        doubts.append("the best buses depend on the grid model")
+    if skipped := study.get("skipped"):
+        doubts.append(f"{len(skipped):,} of the trips could not be judged")
+    level = "warning" if doubts and verdict.level == "clean" else verdict.level
+    return replace(verdict, level=level, reasons=[*findings, *doubts, *verdict.reasons])
+
+
+def _of_rollout(study: Row) -> list[str]:
+    rows = study["rows"]
+    baseline_fails = any(row["stage"] == 0 and not row["ok"] for row in rows)
+    return [f"first pass: {first_pass(rows, len(study['orders']) > 1)}"] * baseline_fails
+
+
+def _of_siting(study: Row) -> list[str]:
+    findings = []
+    for ranking in study["rankings"]:
+        text = f"best by {study['metric']} in the {ranking['model']} model: {', '.join(map(str, ranking['best']))}"
+        if ranking["gap"] is not None:
+            gap = f"{ranking['gap']:.3g} {LABELS[study['metric']].unit}"
+            text += f"; the runner-up {', '.join(map(str, ranking['runner_up']))} has a gap of {gap}"
+        findings.append(text)
+    return findings
+
+
+def _of_contingencies(study: Row) -> list[str]:
+    return [f"worst by {study['metric']}: {study['worst']}"]

@@ -1,0 +1,1 @@
+"""Choosing the best buses for a number of equal inverters."""
