@@ -5,7 +5,7 @@ import compileall
 import os
 import platform
 
-from benchmarks import costs, detailed, works
+from benchmarks import costs, detailed, learning, works
 from benchmarks.contenders import ROOT
 from benchmarks.large_network import large_network
 
@@ -23,6 +23,8 @@ WORKS = {
         works.in_process,
         detailed.wecc_trip,
         detailed.wecc_realtime,
+        learning.gymnasium,
+        learning.reset,
         costs.launch,
         costs.scaling,
         costs.agent_memory,

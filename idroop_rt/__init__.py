@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from idroop_rt.errors import IdroopError, InputError, RunError
     from idroop_rt.results.result import Result, open_run
     from idroop_rt.runtime.simulation import RunInterrupted, Simulation, run
+    from idroop_rt.runtime.stepping.session import Snapshot
     from idroop_rt.scenario.load import load_scenario
     from idroop_rt.scenario.schema import Scenario
     from idroop_rt.studies.compare import CompareResult, compare
@@ -38,6 +39,7 @@ __all__ = [
     "Simulation",
     "Site",
     "SitingResult",
+    "Snapshot",
     "SweepResult",
     "TransferFunction",
     "TuneResult",

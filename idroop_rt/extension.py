@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from idroop_rt.protocol.message_types import StateMessage, WatchingMessage
     from idroop_rt.runtime.agents.launcher import AgentProcess, LocalLauncher
     from idroop_rt.runtime.embedding import CheckedScenario, describe_problems, mark_degraded, with_controller
+    from idroop_rt.runtime.plant import Diverged
     from idroop_rt.runtime.server.cluster import ClusterLauncher, PackedControllers
     from idroop_rt.scenario.fields import MAX_POWER_MW
     from idroop_rt.scenario.load import ScenarioSource
@@ -74,6 +75,7 @@ __all__ = [  # noqa: RUF022 (grouped by use)
     "ClusterPool",
     # Programs that run scenarios themselves
     "CheckedScenario",
+    "Diverged",
     "describe_problems",
     "mark_degraded",
     "with_controller",

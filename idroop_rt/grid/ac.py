@@ -19,6 +19,7 @@ from numpy import divide, exp, multiply
 
 from idroop_rt.common.arrays import Floats
 from idroop_rt.common.buses import Bus
+from idroop_rt.common.saved_state import Restore, save_attributes
 from idroop_rt.common.units import BASE_MVA
 from idroop_rt.errors import InputError
 from idroop_rt.grid.ac_buffers import MachineBuffers, NetworkBuffers, Product, machine_step
@@ -97,7 +98,7 @@ class AcGrid(Grid):
         """Iterate the currents until they converge: at regular intervals, and when a disturbance has changed."""
         self._disturbances_were_set = False
         if new_buses := [bus for bus in self._disturbances_mw if bus not in self._disturbed]:
-            self._disturbed += new_buses
+            self._disturbed = [*self._disturbed, *new_buses]
             self._prepare_sources()
         network, disturbance_mw = self._network, [self._disturbances_mw.get(bus, 0.0) for bus in self._disturbed]
         if self._steps_to_solution and disturbance_mw == network.disturbance_mw.tolist():
@@ -153,3 +154,7 @@ class AcGrid(Grid):
         voltages = classical.open_voltages(buses) @ e + classical.voltage_rises(buses, injected, currents)
         near_rad = np.angle(network.node_voltage_pu[[network.node(bus) for bus in buses]]) + angles_rad.mean()
         return np.asarray(near_rad + np.angle(voltages * exp(-1j * near_rad)))
+
+    def save_state(self) -> Restore:
+        machines, network = self._machines, self._network
+        return save_attributes(self, (machines.outputs, machines.inputs, network.phasor_pairs, network.source_mw))

@@ -9,6 +9,7 @@ from numpy import add
 
 from idroop_rt.common.arrays import Floats
 from idroop_rt.common.buses import Bus
+from idroop_rt.common.saved_state import Restore
 from idroop_rt.grid.system import PowerSystem
 
 
@@ -40,6 +41,10 @@ class Grid(ABC):
     @abstractmethod
     def bus_angles_rad(self, buses: Sequence[Bus]) -> Floats:
         """Of the voltages, against a frame that turns at the nominal frequency. They are not wrapped."""
+
+    @abstractmethod
+    def save_state(self) -> Restore:
+        """The result takes the grid back to this moment."""
 
     def switch_to(self, system: PowerSystem) -> None:
         """The machines that remain keep their state."""

@@ -10,6 +10,7 @@ from numpy import add
 
 from idroop_rt.common.arrays import Floats
 from idroop_rt.common.buses import Bus
+from idroop_rt.common.saved_state import Restore, save_attributes
 from idroop_rt.common.units import BASE_MVA
 from idroop_rt.grid.base import Grid
 from idroop_rt.grid.system import PowerSystem
@@ -67,3 +68,6 @@ class LinearGrid(Grid):
             self._input_pu += machine_noise_pu if self._in_service is None else machine_noise_pu[self._in_service]
         self._transition.dot(self._vector, self._next_state)
         self._state_bytes[:] = self._next_bytes
+
+    def save_state(self) -> Restore:
+        return save_attributes(self, (self._vector, self._port_mw))

@@ -22,15 +22,23 @@ class WhiteNoise:
 
     def __init__(self, seed: int, purpose: str) -> None:
         self._seed, self._purpose = seed, purpose
+        self._buses: list[Bus] = []
         self._streams: list[tuple[np.random.Generator, float]] = []
         self._block = np.zeros((_BLOCK_STEPS, 0))
         self._row = 0
+
+    def reseed(self, seed: int) -> None:
+        """Begin again, as if it had been made with this seed."""
+        pairs = zip(self._buses, self._streams, strict=True)
+        self._streams = [(random_stream(seed, self._purpose, bus), deviation) for bus, (_, deviation) in pairs]
+        self._seed, self._block, self._row = seed, _draw_block(self._streams), 0
 
     def add(self, buses: Sequence[Bus], deviations: Sequence[float]) -> None:
         added = [
             (random_stream(self._seed, self._purpose, bus), deviation)
             for bus, deviation in zip(buses, deviations, strict=True)
         ]
+        self._buses += buses
         self._streams += added
         self._block = np.hstack([self._block, _draw_block(added)])
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from idroop_rt.common.arrays import Floats
 from idroop_rt.common.buses import Bus
+from idroop_rt.common.saved_state import Restore, save_attributes
 from idroop_rt.common.units import BASE_MVA
 from idroop_rt.errors import InputError, error_context
 from idroop_rt.network.data import Network
@@ -54,6 +55,9 @@ class PlaybackGrid:
 
     def advance(self, port_mw: Sequence[float], machine_noise_pu: Floats | None) -> None:
         self._step += 1
+
+    def save_state(self) -> Restore:
+        return save_attributes(self)
 
 
 def playback_grid(scenario: Scenario, network: Network) -> PlaybackGrid:

@@ -1,6 +1,5 @@
 """A result as a piece of HTML for Jupyter: its report's verdict and main tables."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from idroop_rt.report.content import Report, Row, Section, Table, Verdict, table_section, template_environment
@@ -19,7 +18,7 @@ _TUNING_METRICS = ("nadir_hz", "rocof_hz_per_s", "peak_p_mw", "delay_margin_s", 
 _RUN_METRICS = ("nadir_hz", "zenith_hz", "rocof_hz_per_s", "settling_s", "final_hz", "variance_hz2", "peak_p_mw")
 
 
-def run_html(summary: RunSummary, path: Path) -> str:
+def run_html(summary: RunSummary, place: str) -> str:
     """From the summary alone, since the folder may be gone."""
     values: Row = {**summary, "delay_margin_s": margin_text(summary)}
     metrics = [key for key in (*_RUN_METRICS, "delay_margin_s") if values.get(key) is not None]
@@ -28,7 +27,7 @@ def run_html(summary: RunSummary, path: Path) -> str:
     if summary["status"] != "completed":
         notes.insert(0, "The metrics cover only the steps that were recorded.")
     sections = [Section("metrics", "Metrics", notes, table), checks_section(summary)]
-    subtitle = f"{summary['steps']:,} steps of {summary['step_s']:g} s, in {path}"
+    subtitle = f"{summary['steps']:,} steps of {summary['step_s']:g} s, {place}"
     return _render(Report(f"Run of {summary['scenario']}", subtitle, run_verdict(summary), sections))
 
 

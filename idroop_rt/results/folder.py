@@ -71,6 +71,17 @@ class RunFolder:
         if self._lock:
             self._lock.release()
 
+    def reclaim(self) -> None:
+        """Undo ``release``."""
+        if self._lock:
+            self._lock = FolderLock(self.path)
+
+    def clear_records(self) -> None:
+        """Empty the trace and the event log."""
+        for file in list(self.segment_files()):
+            file.unlink()
+        self.events_file.write_bytes(b"")
+
     def owns(self, path: Path) -> bool:
         """Whether ``path`` is one of the files that make up this run."""
         real = Path(os.path.realpath(path))
@@ -80,8 +91,7 @@ class RunFolder:
 
     def write_opening(self, summary: RunSummary, scenario: Scenario, network: Network, url: str | None) -> None:
         """From here on the folder opens, however the run ends."""
-        with atomic_write(self.scenario_file) as file:
-            file.write(scenario.to_toml().encode())
+        self.write_scenario(scenario)
         with atomic_write(self.network_file) as file:
             network.write(file)
         with atomic_write(self.summary_file) as file:
@@ -92,6 +102,10 @@ class RunFolder:
         if url:
             with atomic_write(self.endpoint_file) as file:
                 file.write(f"{url}\n".encode())
+
+    def write_scenario(self, scenario: Scenario) -> None:
+        with atomic_write(self.scenario_file) as file:
+            file.write(scenario.to_toml().encode())
 
     def write_closing(self, summary: RunSummary) -> None:
         """Raises RunError if summary.json cannot be written."""

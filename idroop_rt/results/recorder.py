@@ -7,6 +7,7 @@ import time
 from collections import deque
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -21,6 +22,20 @@ DISK_TIMEOUT_S = 10.0
 _MIN_RING_BYTES = 2**22
 _MAX_RING_BYTES = 2**28
 _WAKE_FRACTION = 8
+
+
+class Records(Protocol):
+    """Where a run's rows and events go."""
+
+    failure: str | None
+
+    def begin_segment(self, columns: Sequence[str]) -> None: ...
+
+    def log(self, event: LoggedEvent) -> None: ...
+
+    def write_row(self, values: Sequence[float]) -> None: ...
+
+    def close(self) -> None: ...
 
 
 class _Segment:

@@ -94,7 +94,7 @@ class Result:
         return self._folder
 
     def _destination(self, path: str | os.PathLike[str]) -> Path:
-        if self._folder.owns(Path(path)):
+        if self._own_folder().owns(Path(path)):
             raise InputError(f"{path} is part of the run itself; choose another name")
         return Path(path)
 
@@ -104,13 +104,16 @@ class Result:
         rest = [name for name in trace.columns if not name.startswith(MAIN_PREFIXES)]
         return trace, main + rest if all_columns else main
 
+    def _place(self) -> str:
+        return f"in {self.path}"
+
     def __repr__(self) -> str:
-        return f"<Result {self.status}, {self.summary['steps']} steps, in {self.path}>"
+        return f"<Result {self.status}, {self.summary['steps']} steps, {self._place()}>"
 
     def _repr_html_(self) -> str:
         from idroop_rt.report.notebook import run_html
 
-        return run_html(self.summary, self.path)
+        return run_html(self.summary, self._place())
 
 
 def _stamp(folder: RunFolder) -> tuple[int, int] | None:

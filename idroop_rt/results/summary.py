@@ -92,6 +92,11 @@ def finish_summary(folder: RunFolder, scenario: Scenario, summary: RunSummary) -
     if "oscillating" not in summary:
         found = find_oscillation(Trace(folder), folder.read_events(), scenario, summary)
         summary["oscillating"], summary["oscillating_reason"] = found
+    return with_verdict(scenario, summary)
+
+
+def with_verdict(scenario: Scenario, summary: RunSummary) -> RunSummary:
+    """Judge the checks, and say what went wrong on the way."""
     summary["checks"] = [judge(check, summary, complete=summary["status"] == "completed") for check in scenario.check]
     problems = [f"{words}: {summary.get(key)}" for key, words in _DEGRADATIONS.items() if summary.get(key)]
     if summary["missed_steps"] is None:

@@ -54,6 +54,10 @@ class RealTimeClock:
         self._awake_s, self._spin = awake_s, spin
         self._start_s: float | None = None
 
+    def restart(self) -> None:
+        """The next step is due at once, whatever its number."""
+        self._start_s = None
+
     def tick(self, step: int) -> float:
         now_s = self._now()
         if self._start_s is None:

@@ -27,6 +27,8 @@ class CheckedScenario:
         """What to pass to ``Simulation``."""
         self.step_count: int = self._plan.step_count
         """The number of steps in a complete run."""
+        self.inverter_buses: list[Bus] = [inverter.bus for inverter in self._plan.inverters]
+        """The buses that have an inverter, at t = 0 or later."""
 
     def time_s(self, step: int) -> float:
         """The time at which a step starts."""

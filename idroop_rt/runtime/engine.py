@@ -8,7 +8,7 @@ from idroop_rt.common.buses import Bus
 from idroop_rt.common.quantities import Command, Measurement
 from idroop_rt.plan.plan import Plan
 from idroop_rt.protocol.message_types import AgentStatus
-from idroop_rt.results.recorder import Recorder
+from idroop_rt.results.recorder import Records
 from idroop_rt.results.records import RoundTrips
 from idroop_rt.results.trace import trace_columns
 from idroop_rt.runtime.clock import Clock
@@ -50,31 +50,40 @@ class SetpointSource(Protocol):
 
 class Engine:
     def __init__(
-        self, plan: Plan, plant: Plant, source: SetpointSource, clock: Clock, recorder: Recorder, log: Log
+        self, plan: Plan, plant: Plant, source: SetpointSource, clock: Clock, recorder: Records, log: Log
     ) -> None:
         self.steps = 0
         self.machine_hz = [plan.network.f_nominal_hz] * len(plant.machine_buses)
         self.timers = Timers()
         self._plan, self._plant, self._source, self._clock = plan, plant, source, clock
         self._recorder, self._log = recorder, log
-        self._changing = False
+        self._changing = self._has_begun = False
+        self._t_s = 0.0
+        self._deadline_s: float | None = None
         self._name_columns()
 
+    def begin_step(self) -> None:
+        """Wait until the step is due, apply its events and read the sensors. A second call does nothing."""
+        if not self._has_begun:
+            step = self.steps
+            self._deadline_s = self._clock.tick(step)
+            if step >= self.timers.next_step:
+                self.timers.run_due(step)
+            self._t_s = self._plan.time_s(step)
+            self.machine_hz = self._plant.measure(self._t_s)
+            self._has_begun = True
+
     def step(self) -> None:
+        self.begin_step()
         step, plant, source = self.steps, self._plant, self._source
-        deadline_s = self._clock.tick(step)
-        if step >= self.timers.next_step:
-            self.timers.run_due(step)
-        t_s = self._plan.time_s(step)
-        self.machine_hz = plant.measure(t_s)
         measurement, command = plant.measurement, source.command
-        source.exchange(step, measurement, deadline_s)
+        source.exchange(step, measurement, self._deadline_s)
         plant.advance(command)
-        row = [t_s, *self.machine_hz, *plant.applied_mw, *command.p_mw, *measurement.f_hz, *source.answered_step]
+        row = [self._t_s, *self.machine_hz, *plant.applied_mw, *command.p_mw, *measurement.f_hz, *source.answered_step]
         if plant.inputs_mw or plant.voltages:
             row += [*plant.inputs_mw.values(), *plant.voltages]
         self._recorder.write_row(row)
-        self.steps = step + 1
+        self.steps, self._has_begun = step + 1, False
 
     def schedule(self, step: int, event: AnyEvent, origin: str) -> None:
         """A step that has begun, or passed, means the next one."""
@@ -107,9 +116,11 @@ class Engine:
             self._name_columns()
 
     def set_inputs(self, p_mw: Mapping[Bus, float]) -> None:
-        """Only between steps."""
+        """They act from the step that is next to end."""
         known = len(self._plant.inputs_mw)
         self._plant.set_inputs(p_mw)
+        if self._has_begun:
+            self._plant.measure_voltages(self._t_s)  # unlike a frequency, a voltage follows an injection at once
         if len(self._plant.inputs_mw) != known:
             self._name_columns()
 

@@ -1,7 +1,9 @@
 """Whether a plan's controllers can run in this process, or in processes of their own."""
 
+from collections.abc import Collection
 from math import ceil
 
+from idroop_rt.common.buses import Bus
 from idroop_rt.errors import InputError
 from idroop_rt.plan.plan import Plan
 from idroop_rt.transport.shared_memory.semaphore import why_unavailable
@@ -9,9 +11,9 @@ from idroop_rt.transport.shared_memory.semaphore import why_unavailable
 _OWN_FILES, _FILES_PER_PROCESS = 64, 4
 
 
-def refuse_outside_agents(plan: Plan, *, launch: bool = True) -> None:
+def refuse_outside_agents(plan: Plan, *, launch: bool = True, controlled: Collection[Bus] = ()) -> None:
     for bus, law in plan.laws():
-        if law.external or not launch:
+        if (law.external or not launch) and bus not in controlled:
             raise InputError(f"bus {bus} has an external agent, which cannot run in-process")
 
 

@@ -14,7 +14,7 @@ from idroop_rt.plan.plan import Inverter, Plan
 
 
 class Diverged(RunError):
-    pass
+    """The RunError of a grid that has left its frequency band, lost synchronism or collapsed."""
 
 
 class Plant(DisturbedGrid):
@@ -60,13 +60,10 @@ class Plant(DisturbedGrid):
         """Update ``measurement``, and return the machines' true frequencies."""
         try:
             f_hz = self.grid.frequencies_hz()
-            if self.recorded_buses and self.detailed:
-                self.voltages = [
-                    value for part in self.detailed.bus_voltages(self.recorded_buses) for value in part.tolist()
-                ]
         except Collapse as collapse:
-            self.collapse = f"at t = {t_s:g} s, {collapse}"
-            raise Diverged(f"diverged at t = {t_s:g} s: {collapse}") from None
+            raise self._collapsed(t_s, collapse) from None
+        if self.recorded_buses:
+            self.measure_voltages(t_s)
         machine_hz, sensor_hz = f_hz[self._at_machines], f_hz[self._at_ports]
         if not dist(machine_hz, self._at_nominal_hz) < self._surely_within_hz:  # much quicker than the loop
             lowest_hz, highest_hz = self._band_hz
@@ -79,11 +76,27 @@ class Plant(DisturbedGrid):
         self.measurement.t_s, self.measurement.f_hz = [t_s] * len(sensor_hz), sensor_hz
         return machine_hz
 
+    def measure_voltages(self, t_s: float) -> None:
+        if self.recorded_buses and self.detailed:
+            try:
+                parts = self.detailed.bus_voltages(self.recorded_buses)
+            except Collapse as collapse:
+                raise self._collapsed(t_s, collapse) from None
+            self.voltages = [value for part in parts for value in part.tolist()]
+
+    def reseed(self, seed: int) -> None:
+        for noise in filter(None, (self._sensor_noise, self._power_noise)):
+            noise.reseed(seed)
+
     def advance(self, command: Command[float]) -> None:
         self.applied_mw = command.p_mw.copy()
         if self.hardware.stages:
             self.hardware.limit_in_place(self.applied_mw)
         self.grid.advance(self.applied_mw, self._power_noise.draw() if self._power_noise else None)
+
+    def _collapsed(self, t_s: float, collapse: Collapse) -> Diverged:
+        self.collapse = f"at t = {t_s:g} s, {collapse}"
+        return Diverged(f"diverged at t = {t_s:g} s: {collapse}")
 
     def _diverged(self, t_s: float, machine_hz: list[float]) -> Diverged:
         pairs = zip(self.machine_buses, machine_hz, strict=True)

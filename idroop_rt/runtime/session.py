@@ -13,18 +13,19 @@ from threadpoolctl import threadpool_limits
 from idroop_rt.common.buses import Bus
 from idroop_rt.common.signals import on_stop_signals
 from idroop_rt.common.text import plain
+from idroop_rt.controller import Controller
 from idroop_rt.errors import InputError, RunError
 from idroop_rt.plan.plan import Plan
 from idroop_rt.plan.simplifications import all_notes
 from idroop_rt.results.folder import RunFolder, inputs_to_keep
-from idroop_rt.results.recorder import Recorder
+from idroop_rt.results.recorder import Recorder, Records
 from idroop_rt.results.records import LoggedEvent, RunSummary, Status
 from idroop_rt.results.result import Result
 from idroop_rt.results.summary import backend_keys, check_metric_names, finish_summary, opening_summary, store_summary
 from idroop_rt.runtime.advice import deadline_advice
-from idroop_rt.runtime.agents.local import LocalAgents
+from idroop_rt.runtime.agents.interface import Agents
+from idroop_rt.runtime.agents.local import LocalAgents, create_hosted
 from idroop_rt.runtime.agents.policy import Policy
-from idroop_rt.runtime.agents.remote import RemoteAgents
 from idroop_rt.runtime.clock import AWAKE_BEFORE_TICK_S, Clock, LockstepClock, RealTimeClock, yield_core
 from idroop_rt.runtime.cpu.placement import Placement
 from idroop_rt.runtime.engine import Engine, SetpointSource
@@ -38,6 +39,7 @@ from idroop_rt.runtime.server.observers import Observers
 from idroop_rt.runtime.server.server import Access, Server
 from idroop_rt.runtime.site_notes import site_notes
 from idroop_rt.runtime.stability import RunStability
+from idroop_rt.scenario.events import ControlLaw
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,8 @@ class Options:
     """Predict stability however long that takes."""
     log_notes: bool = True
     """A study gives its cases' notes once, with its result."""
+    controlled: tuple[Bus, ...] = ()
+    """The buses whose outside agent is the program that steps the run."""
     access: Access = Access()
     on_progress: Callable[["Session"], None] | None = None
 
@@ -84,28 +88,37 @@ class Session:
             self.plant = Plant(plan)
         self._stability = self._predict_stability()
         self.source, idle_until = self._make_source()
-        # After every other check, so that bad input leaves no folder behind.
-        inputs = inputs_to_keep(plan.scenario, plan.network, self.options.out)
-        self.folder = RunFolder.create(self.options.out, overwrite=self.options.overwrite, inputs=inputs)
-        self._folder_in_use.callback(self.folder.release)
         self._summary = opening_summary(plan.scenario, plan.network, all_notes(plan))
         self._summary["ignored_dynamics"] = plan.ignored_dynamics
         if self.plant.detailed:
             self._summary = cast(RunSummary, {**self._summary, **backend_keys(self.plant.detailed.backend)})
         if self._stability:
             self._summary = {**self._summary, **self._stability.keys()}
-        self.folder.write_opening(
-            self._summary, plan.scenario, plan.network, self.server.local_url if self.server else None
-        )
         self._clock, rows_per_s = self._make_clock(idle_until)
-        self._recorder = Recorder(self.folder, rows_per_s)
-        self._parts.callback(self._recorder.close)
+        self._recorder = self._open_records(rows_per_s)  # after every other check, so that bad input leaves no folder
         self.engine = Engine(plan, self.plant, self.source, self._clock, self._recorder, self.log)
         self._schedule_events()
         if self.server and isinstance(self.source, Fleet):
             parts = (self.server.agents.protocol, plan, self.plant, self.source, self.engine)
             CtlHandler(*parts, stop=self.stop, waiting_for=self.waiting_for, allow_code=self.options.access.allow_code)
             self._observers = Observers(self.server.agents.protocol, plan, self.plant, self.engine)
+        self._start_printing()
+
+    def _open_records(self, rows_per_s: float | None) -> Records:
+        plan = self.plan
+        inputs = inputs_to_keep(plan.scenario, plan.network, self.options.out)
+        self.folder = RunFolder.create(self.options.out, overwrite=self.options.overwrite, inputs=inputs)
+        self._folder_in_use.callback(self.folder.release)
+        url = self.server.local_url if self.server else None
+        self.folder.write_opening(self._summary, plan.scenario, plan.network, url)
+        recorder = self._make_recorder(rows_per_s)
+        self._parts.callback(recorder.close)
+        return recorder
+
+    def _make_recorder(self, rows_per_s: float | None) -> Records:
+        return Recorder(self.folder, rows_per_s)
+
+    def _start_printing(self) -> None:
         self._event_printer = EventPrinter(lambda: self.options.on_progress(self) if self.options.on_progress else None)
         self._parts.callback(self._event_printer.close)
 
@@ -142,20 +155,26 @@ class Session:
         plan, options = self.plan, self.options
         if options.launch:
             plan.notes += site_notes(plan)
-        agents: LocalAgents | RemoteAgents
-        if options.in_process:
-            refuse_outside_agents(plan, launch=options.launch)
-            if options.access != Access():
-                raise InputError("an in-process run has no socket, so it takes no address and no keys")
-            agents = LocalAgents(self._check_stop)
-            self._parts.callback(agents.close)
-        else:
+        agents = self._make_agents()
+        fleet = Fleet(plan, self.plant, agents, self._policy, self.log, all_external=not options.launch)
+        return fleet, agents.idle_until
+
+    def _make_agents(self) -> Agents:
+        plan, options = self.plan, self.options
+        if not options.in_process:
             refuse_unimportable_classes(plan)
             check_transport(plan, on_cluster=bool(options.access.scheduler))
             self.server = Server(options.access, self._policy, self._check_stop, self._parts)
-            agents = self.server.agents
-        fleet = Fleet(plan, self.plant, agents, self._policy, self.log, all_external=not options.launch)
-        return fleet, agents.idle_until
+            return self.server.agents
+        refuse_outside_agents(plan, launch=options.launch, controlled=options.controlled)
+        if options.access != Access():
+            raise InputError("an in-process run has no socket, so it takes no address and no keys")
+        self._local_agents = LocalAgents(len(plan.inverters), self._check_stop, self._create_controller)
+        self._parts.callback(self._local_agents.close)
+        return self._local_agents
+
+    def _create_controller(self, law: ControlLaw) -> Controller:
+        return create_hosted(law)
 
     def log(self, kind: str, *, quietly: bool = False, **details: Any) -> None:
         step = self.engine.steps
@@ -197,7 +216,7 @@ class Session:
         for note in [*(self._stability.warnings if self._stability else []), *notes]:
             LOGGER.warning("%s", plain(note))
         for bus, law in self.plan.laws():
-            if self.server and (law.external or not self.options.launch):
+            if self.server and (law.external or not self.options.launch) and bus not in self.options.controlled:
                 command = self.server.command_for(bus, law)
                 LOGGER.warning("bus %s takes an outside agent: %s", plain(bus), plain(command))
         self.source.start()
@@ -249,8 +268,16 @@ class Session:
         if self.result is not None:
             return self.result
         with self._folder_in_use:
-            self.result = Result(self.folder, store_summary(self.folder, self._finish(error)))
+            self.result = self._store(self._finish(error))
         return self.result
+
+    def _store(self, summary: RunSummary) -> Result:
+        summary = finish_summary(self.folder, self.plan.scenario, summary)
+        if self.server:
+            here = self.options.launch and not self.options.access.scheduler
+            faults = any(event["kind"] in ("freeze_agent", "cut_link") for event in self._ctl_events)
+            summary["advice"] = deadline_advice(self.plan.scenario, summary, launched_here=here, had_faults=faults)
+        return Result(self.folder, store_summary(self.folder, summary))
 
     def _finish(self, error: BaseException | None) -> RunSummary:
         status, reason = self._outcome(error)
@@ -275,11 +302,6 @@ class Session:
                 self._ctl_events, has_inputs=has_inputs, as_predicted=not disturbed
             )
             summary = {**summary, **stability}
-        summary = finish_summary(self.folder, self.plan.scenario, summary)
-        if self.server:
-            here = self.options.launch and not self.options.access.scheduler
-            faults = any(event["kind"] in ("freeze_agent", "cut_link") for event in self._ctl_events)
-            summary["advice"] = deadline_advice(self.plan.scenario, summary, launched_here=here, had_faults=faults)
         return summary
 
     def _outcome(self, error: BaseException | None) -> tuple[Status, str | None]:

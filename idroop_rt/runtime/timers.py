@@ -2,7 +2,6 @@
 
 import heapq
 from collections.abc import Callable
-from itertools import count
 from math import inf
 
 
@@ -12,10 +11,11 @@ class Timers:
     def __init__(self) -> None:
         self.next_step: float = inf
         self._heap: list[tuple[int, int, Callable[[], object]]] = []
-        self._order = count()
+        self._added = 0
 
     def add(self, step: int, action: Callable[[], object]) -> None:
-        heapq.heappush(self._heap, (step, next(self._order), action))
+        self._added += 1
+        heapq.heappush(self._heap, (step, self._added, action))
         self.next_step = self._heap[0][0]
 
     def run_due(self, step: int) -> None:

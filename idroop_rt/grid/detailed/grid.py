@@ -12,6 +12,7 @@ import numpy as np
 
 from idroop_rt.common.arrays import Complexes, Floats
 from idroop_rt.common.buses import Bus
+from idroop_rt.common.saved_state import Restore, save_attributes
 from idroop_rt.common.units import BASE_MVA
 from idroop_rt.errors import InputError, requires_extra, some
 from idroop_rt.grid.classical import Collapse, loss_of_synchronism
@@ -131,7 +132,7 @@ class DetailedGrid:
 
     def set_disturbances(self, p_mw: Mapping[Bus, float]) -> None:
         if new_buses := [bus for bus in p_mw if bus not in self._disturbed]:
-            self._disturbed += new_buses
+            self._disturbed = [*self._disturbed, *new_buses]
             self._connect(self.stepper)
         self._disturbances_pu = {bus: value_mw / BASE_MVA for bus, value_mw in p_mw.items()}
         self.stepper.injections.set_disturbances(self._disturbances_pu)
@@ -151,7 +152,7 @@ class DetailedGrid:
         magnitude = np.nan_to_num(np.abs(stepper.voltages))
         slot = int(np.argmin(magnitude - stepper.low_slots()))
         bus = network.buses[int(np.argmax(network.bus_node == stepper.injections.nodes[slot]))]
-        self._low_buses[bus] = None
+        self._low_buses = self._low_buses | {bus: None}
         self._low_steps = 0 if self._system.faults else self._low_steps + 1
         if outcome == Outcome.UNSOLVED:
             why = "the network cannot carry the power asked of it"
@@ -203,3 +204,6 @@ class DetailedGrid:
 
     def bus_angles_rad(self, buses: Sequence[Bus]) -> Floats:
         return self.bus_voltages(buses)[1]
+
+    def save_state(self) -> Restore:
+        return save_attributes(self, self.stepper.changing_arrays())

@@ -112,6 +112,11 @@ class Stepper:
             raise Collapse("the voltage collapsed: the network cannot carry the power asked of it")
         return self._through_factors(self.currents)
 
+    def changing_arrays(self) -> tuple[np.ndarray, ...]:
+        """All that a step or a disturbance writes to."""
+        network = self.voltages, self.currents, self.power, self.slip, self.last_sources, self.injections.held
+        return self._memory_and_sums, self.port_mw, *network
+
     def _add_ports(self) -> None:
         self.power[:] = self.injections.held
         if len(self.port_mw):

@@ -7,30 +7,37 @@ from functools import partial
 
 from idroop_rt.common.quantities import Measurement
 from idroop_rt.common.text import plain
+from idroop_rt.controller import Controller
 from idroop_rt.plugins.host import ControllerHost, describe_failure
 from idroop_rt.plugins.own_process import hosted_controller
 from idroop_rt.protocol.registrations import MeasurementBatch
 from idroop_rt.runtime.agents.deployment import Deployment
 from idroop_rt.runtime.agents.interface import AgentStatusChange
 from idroop_rt.runtime.event_printer import LOGGER
+from idroop_rt.scenario.events import ControlLaw
 
 _MAX_SLEEP_S = 0.05
+
+
+def create_hosted(law: ControlLaw) -> Controller:
+    return hosted_controller(law.controller or "", law.params)
 
 
 class LocalAgents:
     """Implements ``Agents``. A controller that hangs here hangs the run: only a process can be timed out."""
 
-    def __init__(self, check_stop: Callable[[], None]) -> None:
+    def __init__(
+        self, inverter_count: int, check_stop: Callable[[], None], create: Callable[[ControlLaw], Controller]
+    ) -> None:
         self.status_changes: deque[AgentStatusChange] = deque()
-        self._check_stop = check_stop
+        self._check_stop, self._create = check_stop, create
         self._hosts: dict[Deployment, ControllerHost] = {}
         self._assigned: dict[int, Deployment] = {}
-        self._assigned_hosts: list[ControllerHost | None] = []  # by inverter index
+        self._assigned_hosts: list[ControllerHost | None] = [None] * inverter_count
 
     def prepare(self, deployments: Sequence[Deployment]) -> None:
         for deployment in deployments:
-            self._assigned_hosts += [None] * (deployment.inverter_index + 1 - len(self._assigned_hosts))
-            host = ControllerHost(partial(hosted_controller, deployment.law.controller or "", deployment.law.params))
+            host = ControllerHost(partial(self._create, deployment.law))
             self._hosts[deployment] = host
             if host.start(deployment.site):
                 self.status_changes.append(AgentStatusChange("joined", deployment))

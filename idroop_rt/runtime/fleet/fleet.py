@@ -52,6 +52,9 @@ class Fleet:
         for inverter in self._plant.inverters[len(self.answered_step) :]:
             self._links.add(inverter)
 
+    def reseed(self, seed: int) -> None:
+        self._links.reseed(seed)
+
     def start(self) -> None:
         """Wait for every agent that is due at t = 0."""
         first = [

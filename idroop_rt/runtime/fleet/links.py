@@ -56,6 +56,10 @@ class Links:
         self._oldest_wanted.append(0)
         self._groups = self._direct = None
 
+    def reseed(self, seed: int) -> None:
+        self._seed = seed
+        self._streams = {index: random_stream(seed, "link", self._inverters[index].bus) for index in self._streams}
+
     def switch_on(self, index: int) -> None:
         self._active.add(index)
         self._groups = self._direct = None
