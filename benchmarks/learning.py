@@ -62,9 +62,10 @@ def reset(rounds):
         "IEEE 14, detailed": (_ieee14(0.01), False),
     }
     for name, (scenario, record) in cases.items():
-        with idroop_rt.Simulation(scenario, in_process=True, record=record) as simulation:
+        lockstep = idroop_rt.load_scenario(scenario, {"run.clock": "lockstep"})
+        with idroop_rt.Simulation(lockstep, in_process=True, record=record) as simulation:
             step_s, reset_s = zip(*(_step_and_reset_s(simulation) for _ in range(rounds)), strict=True)
-        yield f"{name}, a reset with a new seed, in steps", spread(ratios(reset_s, step_s), 1)
+        yield f"{name}, a reset in steps", spread(ratios(reset_s, step_s), 1)
 
 
 def _step_and_reset_s(simulation, steps=200):

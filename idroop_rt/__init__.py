@@ -10,6 +10,8 @@ from idroop_rt.common.lazy_imports import load_name
 # Each name is imported on first use, so that an agent process never imports numpy.
 if TYPE_CHECKING:
     from idroop_rt.analysis.analyze import analyze
+    from idroop_rt.analysis.linear_system import LinearSystem
+    from idroop_rt.analysis.linearize import linearize
     from idroop_rt.controller import Controller, Site, TransferFunction
     from idroop_rt.errors import IdroopError, InputError, RunError
     from idroop_rt.results.result import Result, open_run
@@ -31,6 +33,7 @@ __all__ = [
     "Controller",
     "IdroopError",
     "InputError",
+    "LinearSystem",
     "Result",
     "RolloutResult",
     "RunError",
@@ -46,6 +49,7 @@ __all__ = [
     "analyze",
     "compare",
     "contingencies",
+    "linearize",
     "load_scenario",
     "open_run",
     "rollout",

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from idroop_rt import InputError, Simulation, Site
+from idroop_rt import InputError, Simulation, Site, load_scenario
 from idroop_rt.extension import Bus, CheckedScenario, Diverged, ScenarioSource, requires_extra
 
 with requires_extra("gymnasium", "the Gymnasium environment"):
@@ -44,7 +44,7 @@ class FrequencyControlEnv(gymnasium.Env[Vector, NDArray[np.floating[Any]]]):
                 "a reward of your own needs a failure_reward, for the step in which the grid is lost; "
                 "make it lower than any episode's total, or a policy may learn to end the episode early"
             )
-        checked = CheckedScenario(scenario)
+        checked = CheckedScenario(load_scenario(scenario, {"run.clock": "lockstep"}))
         controlled = checked.inverter_buses if buses is None else buses
         self.simulation = Simulation(checked.scenario, in_process=True, controlled=controlled, record=record)
         self._sites = self.simulation.sites

@@ -1,16 +1,16 @@
 """The linear model of the detailed grid: the slopes of the equations that are run, at their equilibrium."""
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from math import isfinite, tau
 
 import numpy as np
-from scipy.linalg import eig
 
 from idroop_rt.analysis.detailed_equilibrium import Equilibrium
 from idroop_rt.analysis.grid_model import Channels, GridModel, ScheduledGrid
-from idroop_rt.analysis.types import Participant, Sharing
+from idroop_rt.analysis.participation import StateLabel, numbered
+from idroop_rt.analysis.types import Sharing
 from idroop_rt.common.arrays import Floats
 from idroop_rt.common.buses import Bus
 from idroop_rt.common.units import BASE_MVA
@@ -21,8 +21,6 @@ from idroop_rt.grid.exact_step import discretize
 from idroop_rt.network.outages import Outages
 from idroop_rt.plan.plan import Inverter, pll_of
 
-MIN_PARTICIPATION = 0.01
-MAX_PARTICIPANTS = 10
 _SHIFT_PER_S = 10.0
 _NUDGE = 1e-11
 
@@ -42,8 +40,8 @@ class DetailedModel(GridModel):
         self.b = self._jacobian.derivatives_from(self._jacobian.noise_columns())[self._states][:, self._system.machines]
         self.c = self._from_speeds(self._system.machine_omegas()[self._system.machines])
         # Moving a mode that no frequency shows changes no other eigenvalue, and no response.
-        idle = self._idle_directions()
-        self.a = self._true_a - _SHIFT_PER_S * idle @ idle.T
+        self.idle = self._idle_directions()
+        self.a = self._true_a - _SHIFT_PER_S * self.idle @ self.idle.T
 
     def _from_speeds(self, weights: Floats) -> Floats:
         by_state = np.zeros((len(weights), self._jacobian.state_count))
@@ -118,25 +116,13 @@ class DetailedModel(GridModel):
         unit = equations.state_units[self._states[own]]
         return "a limit or a deadband acts" + (f" at unit {equations.units[unit].data.label}" if unit >= 0 else "")
 
-    def participants(self, closed_loop: Floats, names: Sequence[str]) -> dict[complex, list[Participant]]:
-        """A factor is |left·right| of the eigenvectors at one state. A mode's factors sum to 1."""
-        states = [self._system.equations.states[index] for index in self._states]
-        labels = [(state.device, state.name) for state in states] + [(name, "state") for name in names]
-        matrix = closed_loop.copy()
-        matrix[: len(states), : len(states)] += self._true_a - self.a
-        poles, left, right = eig(matrix, left=True)
-        factors, found = np.abs(left * right), {}
-        for pole, column in zip(poles.tolist(), (factors / factors.sum(axis=0)).T, strict=True):
-            totals = defaultdict[tuple[str, str], float](float)
-            for index in np.flatnonzero(column >= MIN_PARTICIPATION / 10):
-                totals[labels[index]] += float(column[index])
-            largest = sorted(totals.items(), key=lambda item: -item[1])[:MAX_PARTICIPANTS]
-            found[pole] = [
-                Participant(device=device, state=state, factor=factor)
-                for place, ((device, state), factor) in enumerate(largest)
-                if factor >= MIN_PARTICIPATION or not place
-            ]
-        return found
+    def with_every_angle(self) -> GridModel:
+        model, states = copy(self), self._system.equations.states
+        for cached in ("_exponentials", "stepped", "stepped_modes"):
+            vars(model).pop(cached, None)
+        model.a = self._true_a
+        model.state_labels = numbered([StateLabel(states[index].device, states[index].name) for index in self._states])
+        return model
 
 
 def _one_sided_jacobian(point: Equilibrium) -> Jacobian:

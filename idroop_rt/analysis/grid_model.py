@@ -8,7 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from idroop_rt.analysis.types import Participant, Sharing
+from idroop_rt.analysis.participation import StateLabel
+from idroop_rt.analysis.types import Sharing
 from idroop_rt.common.arrays import Complexes, Floats
 from idroop_rt.common.buses import Bus
 from idroop_rt.network.outages import Outages
@@ -75,9 +76,13 @@ class GridModel(ABC):
     def sharing(self, omega: float, ports: Sequence[tuple[float, float | None]], cost: float | None) -> Sharing:
         """Given each port's finite gain and its cost coefficient, and the governors' coefficient."""
 
-    def participants(self, closed_loop: Floats, names: Sequence[str]) -> dict[complex, list[Participant]]:
-        """For each pole of this grid with some further named states, what takes part in it. Empty if unknown."""
-        return {}
+    @abstractmethod
+    def with_every_angle(self) -> "GridModel":
+        """The same model with its zero eigenvalues, for participation factors. It has ``state_labels`` and ``idle``."""
+
+    state_labels: list[StateLabel]
+    idle: Floats
+    """States × directions in which the state can move with no effect."""
 
     has_corners = False
     """Whether the grid itself has limits or deadbands."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from idroop_rt.analysis.grid_model import Channels, GridModel
 from idroop_rt.analysis.laws import LinearLaw, RationalFunction
+from idroop_rt.analysis.participation import StateLabel, numbered
 from idroop_rt.common.arrays import Floats
 from idroop_rt.common.buses import Bus
 from idroop_rt.models.inverters.lag import lag_fraction
@@ -34,6 +35,16 @@ class Port:
         """Of the filter and of the inverter. 1 means no lag."""
         entry, step_s = self.inverter.entry, self.inverter.site.sample_s / self.inverter.sample_steps
         return lag_fraction(entry.measurement_filter_s, step_s), lag_fraction(entry.response_lag_s, step_s)
+
+    @property
+    def lag_labels(self) -> list[StateLabel]:
+        """Of the filter and of the inverter, for each that has a lag."""
+        bus = self.inverter.bus
+        labels = StateLabel(f"sensor {bus}", "speed_rad_per_s"), StateLabel(f"inverter {bus}", "power_pu")
+        return [label for label, fraction in zip(labels, self.lag_fractions, strict=True) if fraction < 1]
+
+    def law_labels(self, order: int) -> list[StateLabel]:
+        return numbered([StateLabel(f"controller {self.inverter.bus}", "state")] * order)
 
 
 def droop_gains(ports: Sequence[Port]) -> dict[Bus, float]:

@@ -10,11 +10,14 @@ from scipy import sparse
 
 from idroop_rt.analysis.grid_model import TooLarge
 from idroop_rt.analysis.loop import MIN_DECAY_PER_S, MIN_GROWTH_PER_S, Loop, Port
+from idroop_rt.analysis.participation import StateLabel, numbered
 from idroop_rt.common.arrays import Floats
 
 MAX_STATES = 2500
 MAX_PERIOD_STEPS = 1000
 MAX_PERIOD_VALUES = 10**8
+WAITING_ANSWER = "answer_pu"
+"""The name of a link's states."""
 _DENSE_UP_TO = 150
 
 Matrix: TypeAlias = Floats | sparse.csr_array
@@ -64,12 +67,27 @@ class SampledLoop:
     @cached_property
     def phases(self) -> list[Matrix]:
         """For each step of the period: from [state, input] to [next state, each port's power]."""
-        return [self._phase(step) for step in range(self.period_steps)]
+        count = len(self._loop.ports)
+        each = (
+            self.phase_with_setpoints(step)[: -count or None, : -count or None] for step in range(self.period_steps)
+        )
+        return [phase.copy() if self.size <= _DENSE_UP_TO else sparse.csr_array(phase) for phase in each]
 
-    def _phase(self, step: int) -> Matrix:
-        loop, size, grid_size = self._loop, self.size, len(self._loop.grid.a)
+    @property
+    def state_labels(self) -> list[StateLabel]:
+        labels = list(self._loop.grid.state_labels)
+        for port in self._loop.ports:
+            queue = [StateLabel(f"link {port.inverter.bus}", WAITING_ANSWER)] * _queue_length(
+                port, self._extra_delay_steps
+            )
+            labels += [*port.law_labels(port.law.sampled.order), *numbered(queue), *port.lag_labels]
+        return labels
+
+    def phase_with_setpoints(self, step: int) -> Floats:
+        """A phase with one more input for each port, added to its answer, and one more output, its measurement."""
+        loop, size, grid_size, count = self._loop, self.size, len(self._loop.grid.a), len(self._loop.ports)
         noise_start = size + loop.machine_count
-        matrix = np.eye(size + len(loop.ports), noise_start + len(loop.ports))
+        matrix = np.eye(size + 2 * count, noise_start + 2 * count)
         start = grid_size
         # Each signal is a row: its dependence on the state and the input.
         for index, port in enumerate(loop.ports):
@@ -80,19 +98,20 @@ class SampledLoop:
             lags, start = iter(matrix[queue_end:end]), end
             measured = np.zeros(matrix.shape[1])
             measured[:grid_size], measured[noise_start + index] = loop.sensors[index], 1.0
-            measured = _through_lag(measured, port.lag_fractions[0], lags)
+            matrix[size + count + index] = measured = _through_lag(measured, port.lag_fractions[0], lags)
             answers, since_sample = queue, step % inverter.sample_steps
             if since_sample == 0:
                 answers = np.vstack([law.c @ states + law.d * measured, queue])
+                answers[0, noise_start + count + index] = 1.0
                 states[:] = law.a @ states + np.outer(law.b, measured)
                 queue[:] = answers[:-1]
             age = ceil((inverter.delay_steps + self._extra_delay_steps - since_sample) / inverter.sample_steps)
             matrix[size + index] = _through_lag(answers[age], port.lag_fractions[1], lags)
         phi, gamma = loop.grid.stepped
-        matrix[:grid_size] = loop.channels.gamma @ loop.channels.shares @ matrix[size:]
+        matrix[:grid_size] = loop.channels.gamma @ loop.channels.shares @ matrix[size : size + count]
         matrix[:grid_size, :grid_size] += phi
         matrix[:grid_size, size:noise_start] += gamma
-        return matrix if size <= _DENSE_UP_TO else sparse.csr_array(matrix)
+        return matrix
 
     @cached_property
     def _over_a_period(self) -> Floats:

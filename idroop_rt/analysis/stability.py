@@ -149,7 +149,7 @@ def _place_of_growth(prediction: Prediction) -> str:
     """Real data may be unstable by itself, and the user must be able to tell that from the work of a controller."""
     if isinstance(prediction.plan.system, PowerSystem) or not (ideal := prediction.ideal) or ideal.stable:
         return ""
-    devices = dict.fromkeys(part["device"] for part in ideal.growth_participation or [])
+    devices = dict.fromkeys(part["device"] for part in ideal.growth_participation)
     return (
         f" (at {ideal.growth_per_s:z.3f} per second without delays, most of all in {' and '.join(list(devices)[:2])})"
     )

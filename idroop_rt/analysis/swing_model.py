@@ -8,6 +8,7 @@ import numpy as np
 
 from idroop_rt.analysis.equilibrium import equilibrium
 from idroop_rt.analysis.grid_model import Channels, GridModel, ScheduledGrid
+from idroop_rt.analysis.participation import StateLabel
 from idroop_rt.analysis.types import Sharing
 from idroop_rt.common.arrays import Floats
 from idroop_rt.common.buses import Bus
@@ -22,16 +23,25 @@ from idroop_rt.plan.plan import Inverter
 class SwingModel(GridModel):
     """``omega`` is that of the equilibrium at which an AC system was linearised."""
 
-    def __init__(self, system: PowerSystem, step_s: float, omega: float | None = None) -> None:
+    def __init__(
+        self, system: PowerSystem, step_s: float, omega: float | None = None, *, every_angle: bool = False
+    ) -> None:
         self.system, self.step_s, self.machine_buses, self._omega = system, step_s, system.machine_buses, omega
         a, b = system.state_space()
-        states = np.arange(system.layout.size)
-        reference, *others = states[system.layout[ANGLE]]
-        a[others] -= a[reference]  # the other angles are relative to the first machine's
-        kept = np.delete(states, reference)
+        kept = states = np.arange(system.layout.size)
+        if every_angle:
+            self.state_labels = [_label(bus, name) for name in system.layout.names for bus in self.machine_buses]
+            self.idle = np.isin(states, states[system.layout[ANGLE]])[:, None].astype(float)
+        else:
+            reference, *others = states[system.layout[ANGLE]]
+            a[others] -= a[reference]  # the other angles are relative to the first machine's
+            kept = np.delete(states, reference)
         self.a, self.b = a[np.ix_(kept, kept)], b[kept]
         self.c = np.eye(len(kept))[np.searchsorted(kept, states[system.layout[SPEED]])]
         self._shares: tuple[list[Bus], Floats] = [], np.zeros((len(self.c), 0))
+
+    def with_every_angle(self) -> GridModel:
+        return SwingModel(self.system, self.step_s, self._omega, every_angle=True)
 
     def _injection_shares(self, buses: Sequence[Bus]) -> Floats:
         if list(buses) != self._shares[0]:
@@ -91,6 +101,10 @@ class SwingModel(GridModel):
             "optimal_cost": optimal_cost,
             "cost_ratio": total_cost / optimal_cost if optimal_cost else None,
         }
+
+
+def _label(bus: Bus, state: str) -> StateLabel:
+    return StateLabel(f"{'machine' if state in (ANGLE, SPEED) else 'governor'} {bus}", state)
 
 
 class SwingGrid(ScheduledGrid):

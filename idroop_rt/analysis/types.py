@@ -1,6 +1,6 @@
 """What ``analyze`` returns. The keys are those of its JSON, where None stands for unknown or unbounded."""
 
-from typing import NotRequired, TypedDict
+from typing import TypedDict
 
 from idroop_rt.common.buses import Bus
 
@@ -19,8 +19,7 @@ class Mode(TypedDict):
     f_hz: float
     damping_ratio: float
     bus: Bus
-    participation: NotRequired[list[Participant]]
-    """In the detailed model."""
+    participation: list[Participant]
 
 
 class Sharing(TypedDict):

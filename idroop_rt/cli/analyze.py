@@ -54,13 +54,13 @@ def analyze(
     if modes := found["ideal"]["modes"]:
         print(f"\nModes of the ideal loop, least damped first ({min(len(modes), _MAX_MODES_SHOWN)} of {len(modes)})")
         columns = {"f_hz": "f_hz", "damping_ratio": "damping_ratio", "bus": "most at bus"}
-        columns |= {"devices": "largest participation"} if "participation" in modes[0] else {}
+        columns["devices"] = "largest participation"
         print_table([{**mode, "devices": _largest_participation(mode)} for mode in modes[:_MAX_MODES_SHOWN]], columns)
 
 
 def _largest_participation(mode: Mode) -> str:
     by_device = Counter[str]()
-    for part in mode.get("participation", []):
+    for part in mode["participation"]:
         by_device[part["device"]] += round(1000 * part["factor"])
     return ", ".join(f"{device} {per_mille / 1000:.2f}" for device, per_mille in by_device.most_common(3))
 

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from idroop_rt.analysis.loop import MIN_GROWTH_PER_S
 from idroop_rt.report.content import Report, Row, Section, Table, Verdict, table_section, template_environment
 from idroop_rt.report.run import checks_section, run_verdict
 from idroop_rt.report.study import study_tables
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 _MAX_ROWS = 30
 _TUNING_METRICS = ("nadir_hz", "rocof_hz_per_s", "peak_p_mw", "delay_margin_s", "variance_hz2", "steady_state_hz")
+_MAX_MODES = 10
 _RUN_METRICS = ("nadir_hz", "zenith_hz", "rocof_hz_per_s", "settling_s", "final_hz", "variance_hz2", "peak_p_mw")
 
 
@@ -45,6 +47,25 @@ def tuning_html(result: "TuneResult") -> str:
     doubts = [str(text) for text in (rows[1]["caveat"], result.ignored_dynamics) if text]
     verdict = Verdict("warning" if doubts else "clean", result.headline, doubts)
     return _render(Report("Tuning", result.controller, verdict, [section]))
+
+
+def linear_system_html(description: str, modes: list[Row], notes: list[str], warnings: list[str]) -> str:
+    columns = {"f_hz": "frequency (Hz)", "damping_ratio": "damping ratio", "growth_per_s": "growth (1/s)"}
+    growing = [mode["growth_per_s"] > MIN_GROWTH_PER_S for mode in modes]
+    section = table_section(
+        "modes",
+        "Least damped modes",
+        modes,
+        columns | {"participants": "largest participation"},
+        growing,
+        notes,
+        _MAX_MODES,
+    )
+    if any(growing):
+        verdict = Verdict("failed", f"{sum(growing)} of its {len(modes)} modes grow", warnings)
+    else:
+        verdict = Verdict("warning" if warnings else "clean", f"None of its {len(modes)} modes grows", warnings)
+    return _render(Report("Linear model", description, verdict, [section]))
 
 
 def _render(report: Report) -> str:
