@@ -1,5 +1,6 @@
 """Where each bus and branch goes in the one-line diagram."""
 
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ _MAX_NODES_FOR_STRESS_LAYOUT = 400
 def diagram(network: NetworkLayout) -> dict[str, Any]:
     """Coordinates run from 0 to 1. The network's own are used if they tell its buses apart."""
     nodes = network["bus_node"]
-    branches = sorted(
-        {(min(ends), max(ends)) for ends in zip(network["branch_from"], network["branch_to"], strict=True)}
-    )
+    circuits = defaultdict[tuple[int, int], list[int]](list)
+    for index, ends in enumerate(zip(network["branch_from"], network["branch_to"], strict=True)):
+        circuits[min(ends), max(ends)].append(index)
+    branches = sorted(circuits)
     given = np.array(network["bus_xy"], dtype=float)
     if len(given) and np.isfinite(given).all() and len(np.unique(given, axis=0)) > len(set(nodes)) / 2:
         places = dict(zip(nodes, given, strict=True))
@@ -32,7 +34,11 @@ def diagram(network: NetworkLayout) -> dict[str, Any]:
             {"bus": bus, "xy": unit[node], "machine": bus in machines}
             for bus, node in zip(network["buses"], nodes, strict=True)
         ],
-        "branches": [unit[start] + unit[end] for start, end in branches if start in unit and end in unit],
+        "branches": [
+            {"xy": unit[start] + unit[end], "circuits": circuits[start, end]}
+            for start, end in branches
+            if start in unit and end in unit
+        ],
     }
 
 

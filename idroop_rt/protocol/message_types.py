@@ -168,6 +168,16 @@ class AgentStatus(AgentCounts):
     pid: int | None
 
 
+class OutageStatus(TypedDict):
+    """What is out of service."""
+
+    open_branches: list[int]
+    """By their places in the ``branch_from`` and ``branch_to`` of a ``NetworkLayout``."""
+    tripped_machines: list[Bus]
+    partly_tripped_machines: list[Bus]
+    """The buses that have lost a unit, and still have another."""
+
+
 class StatusMessage(TypedDict):
     type: Literal["result"]
     scenario: str
@@ -177,6 +187,7 @@ class StatusMessage(TypedDict):
     mean_hz: float
     missed_steps: int
     waiting_for: NotRequired[list[Bus]]
+    outages: NotRequired[OutageStatus]
     agents: Sequence[Mapping[str, object]]
     """Each is an ``AgentStatus``, with the latest frequency, power and round trips."""
 

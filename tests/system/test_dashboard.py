@@ -5,6 +5,7 @@ import json
 import signal
 import socket
 import sys
+from itertools import combinations
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -134,3 +135,42 @@ def test_a_port_in_use_is_bad_input():
         done = cli("run", "ieee39-idroop", "--dashboard-port", taken.getsockname()[1], "--out", "out", status=2)
     assert "cannot listen" in done.stderr
     assert not Path("out").exists()
+
+
+BOXES = """(selector) => [...document.querySelectorAll(selector)]
+    .map((element) => [element.closest('.bus')?.dataset.bus ?? element.textContent, element.getBoundingClientRect()])
+    .filter(([_, box]) => box.width).map(([owner, box]) => [owner, box.left, box.right, box.top + 1, box.bottom - 1])"""
+
+
+def overlapping(boxes):
+    pairs = combinations(boxes, 2)
+    return [
+        (a[0], b[0]) for a, b in pairs if a[0] != b[0] and a[1] < b[2] and b[1] < a[2] and a[3] < b[4] and b[3] < a[4]
+    ]
+
+
+def test_outages_are_drawn_colours_stay_and_no_label_covers_another(spawn, page):
+    early = {"kind": "line_trip", "at_s": 0.0, "buses": [3, 4]}  # before the page can have heard of it
+    _, url = with_dashboard(spawn, scenario("droop", [30, 34], run=LONG, agents=PATIENT, event=[early]))
+    page.goto(url)
+    page.locator(".branch[data-outage=whole]").wait_for()
+    styles = "() => Object.fromEntries(window.plot.data.map((t) => [t.name, [t.line.color, t.line.dash]]))"
+    page.wait_for_function("() => document.getElementById('plot').data")
+    before = page.evaluate(styles)
+    cli("ctl", "event", "--connect", "out", "line_trip", "buses=[21,22]")
+    cli("ctl", "event", "--connect", "out", "generator_trip", "bus=38")
+    cli("ctl", "deploy", "--connect", "out", "--bus", "16", "--controller", "droop")
+    cli("ctl", "event", "--connect", "out", "line_reclose", "buses=[3,4]")
+    page.locator("#events li", has_text="line reclose").wait_for()
+    page.wait_for_function("() => document.getElementById('plot').data.some((trace) => trace.name === '16')")
+    page.wait_for_function("() => document.querySelectorAll('.branch[data-outage=whole]').length === 1")
+    assert page.evaluate(styles).items() >= before.items()
+    assert page.locator(".bus[data-outage=whole]").get_attribute("data-bus") == "38"
+    [(_, *line)] = page.evaluate(BOXES, ".branch[data-outage=whole] line")
+    ends = page.evaluate(BOXES, ".bus[data-bus='21'] .body, .bus[data-bus='22'] .body")
+    assert sorted((left + right) / 2 for _, left, right, *_ in ends) == pytest.approx(line[:2], abs=2)
+    assert len(page.evaluate(BOXES, ".bus .name")) == 39
+    assert overlapping(page.evaluate(BOXES, ".bus text, .bus .body")) == []
+    marks = page.evaluate(BOXES, "#plot .annotation-text, #plot .legendtext, #plot .nsewdrag")
+    assert overlapping(marks) == [] and page.locator("#plot .annotation-text").count()
+    assert page.errors == []

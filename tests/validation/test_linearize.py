@@ -152,7 +152,7 @@ def test_one_machine_has_the_pole_of_its_swing_equation():
 
 
 def test_it_is_of_one_moment_and_says_which():
-    data = low_inertia("idroop", [30], SOUND_GAINS, {"rating_mw": 10.0})
+    data = low_inertia("idroop", [30], SOUND_GAINS, {"rating_mw": 5.0})
     before, after = linearize(data, at_s=0.5), linearize(data)
     assert "f_hz_38" in before.outputs and "f_hz_38" not in after.outputs
     assert "the ideal closed loop at t = 10 s" in repr(after)

@@ -1,15 +1,16 @@
 import { Diagram } from "./diagram.js";
 import { drawPlots } from "./plots.js";
-import { byId, controllerOf, describeEvent, describeWait, fixed, isTroubled } from "./shared.js";
+import { byId, controllerOf, describeEvent, describeWait, fixed, isMarked, isTroubled } from "./shared.js";
 
 const POLL_MS = 250;
 const PLOT_EVERY_MS = 500;
 const ANSWER_WITHIN_MS = 5000;
 const STILL_AFTER_MS = 3000;
 const MOST_EVENTS = 200;
+const NO_OUTAGES = { open_branches: [], tripped_machines: [], partly_tripped_machines: [] }; // an older server tells none
 
 const token = location.hash.slice(1);
-const run = { setup: null, diagram: null, samples: [], events: [], status: null, seen: 0, chosen: null, plottedMs: 0, movedMs: 0 };
+const run = { setup: null, diagram: null, samples: [], events: [], status: null, seen: 0, marks: 0, chosen: null, plottedMs: 0, movedMs: 0 };
 
 class NoAnswer extends Error {}
 
@@ -71,7 +72,7 @@ function render(urgent) {
   byId("round-trip").textContent = `${fixed(slowestMs || null, 2)} ms`;
   byId("chosen").textContent = `${fixed(frequencies.get(chosen), 4)} Hz, ${controllerOf(agents.get(chosen)) || "no controller"}`;
   byId("agents").replaceChildren(...status.agents.map(agentRow));
-  run.diagram.show(frequencies, agents, chosen);
+  run.diagram.show(frequencies, agents, status.outages ?? NO_OUTAGES, chosen);
   if (urgent || performance.now() - run.plottedMs > PLOT_EVERY_MS) {
     drawPlots(byId("plot"), setup, samples, run.events, agents, chosen);
     run.plottedMs = performance.now();
@@ -80,11 +81,13 @@ function render(urgent) {
 
 function take(news) {
   run.samples = [...run.samples, ...news.samples].slice(-run.setup.kept);
+  for (const event of news.events.filter(isMarked)) event.number = ++run.marks;
   run.events = [...run.events, ...news.events].slice(-MOST_EVENTS);
   Object.assign(run, { seen: news.seen, status: news.status });
   if (news.samples.length) run.movedMs = performance.now();
   if (news.events.length) {
-    const item = (event) => Object.assign(document.createElement("li"), { textContent: `${fixed(event.t_s, 2)} s  ${describeEvent(event)}` });
+    const text = (event) => `${fixed(event.t_s, 2)} s  ${describeEvent(event)}${event.number ? ` (#${event.number})` : ""}`;
+    const item = (event) => Object.assign(document.createElement("li"), { textContent: text(event) });
     byId("events").replaceChildren(...run.events.map(item).reverse());
   }
   render(news.phase !== "live");

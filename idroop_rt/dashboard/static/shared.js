@@ -9,6 +9,9 @@ export const isTroubled = (agent) => Boolean(agent) && !["running", "idle"].incl
 /** A bus's controller without its file or module, or "" if it has none. */
 export const controllerOf = (agent) => (!agent || agent.health === "idle" ? "" : agent.controller.split(":").pop());
 
+/** Whether the plots mark an event, with its number in the list. */
+export const isMarked = (event) => Boolean(event.origin) || event.kind === "agent_failed";
+
 const MAX_BUSES_NAMED = 10;
 
 export function describeWait(buses) {

@@ -11,7 +11,7 @@ from idroop_rt.errors import InputError, error_context
 from idroop_rt.plan.build import prepare_outages
 from idroop_rt.plan.plan import MAX_INVERTERS, Plan, check_place, outages_after
 from idroop_rt.plugins.loading import controller_class, create_controller, installed_code_params
-from idroop_rt.protocol.message_types import FromServer, ResultMessage, StatusMessage
+from idroop_rt.protocol.message_types import FromServer, OutageStatus, ResultMessage, StatusMessage
 from idroop_rt.protocol.messages import ProtocolError, Unchecked, brief
 from idroop_rt.protocol.rate_limit import RateLimit
 from idroop_rt.protocol.registrations import Rights
@@ -88,12 +88,23 @@ class CtlHandler:
             "mean_hz": sum(engine.machine_hz) / len(engine.machine_hz),
             "missed_steps": self._fleet.missed_steps,
             "waiting_for": self._waiting_for(),
+            "outages": self._outages(),
             "agents": [
                 self._fleet.describe(index)
                 | self._fleet.latest_round_trips(index)
                 | {"f_hz": f_hz, "p_mw": plant.applied_mw[index]}
                 for index, f_hz in enumerate(inverter_hz)
             ],
+        }
+
+    def _outages(self) -> OutageStatus:
+        outages, network = self._plant.disturbances.outages, self._plan.network
+        tripped, nodes = [network.machine_buses[index] for index in sorted(outages.machines)], dict(outages.units)
+        partly = [bus for bus in network.machine_buses if bus not in tripped and network.node(bus) in nodes]
+        return {
+            "open_branches": sorted(outages.branches),
+            "tripped_machines": tripped,
+            "partly_tripped_machines": partly,
         }
 
     def _checked(self, data: object) -> AnyEvent:
