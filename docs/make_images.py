@@ -17,6 +17,8 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+import nbformat
+from nbclient import NotebookClient
 from PIL import Image
 from playwright.sync_api import Page, sync_playwright
 
@@ -111,7 +113,16 @@ def study_figure(file: str) -> str:
     return file
 
 
+def notebook_figure(file: str) -> str:
+    if not Path(file).exists():
+        notebook = nbformat.read(IMAGES.parents[1] / "examples" / "deployment_study.ipynb", as_version=4)
+        NotebookClient(notebook, timeout=600).execute()
+    return file
+
+
+IN_NOTEBOOK = ("study-siting", "study-models", "study-laws", "study-trade-off", "study-contingencies")
 SCRIPTED = {
+    **{name: partial(notebook_figure, f"{name}.png") for name in IN_NOTEBOOK},
     "report": report_screenshot,
     "dashboard": dashboard_screenshot,
     **{name: partial(study_figure, f"{name}.png") for name in ("detailed-response", "detailed-trade-off")},

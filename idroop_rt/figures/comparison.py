@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from idroop_rt.common.arrays import Floats
 from idroop_rt.errors import some
 from idroop_rt.figures.marks import mark_limits
-from idroop_rt.figures.style import AxesChoice, Metrics, Panels, choose_metrics, line_style, literal, shortened
+from idroop_rt.figures.style import AxesChoice, Metrics, Panels, choose_metrics, compared_style, literal, shortened
 from idroop_rt.results.flags import row_status
 
 Rows = Sequence[Mapping[str, Any]]
@@ -48,7 +48,7 @@ def comparison_figure(
     labels = [literal(shortened(row["name"], _LONGEST_NAME)) for row in rows]
     if len(set(labels)) < len(labels):  # shortening made two alike
         labels = [f"{label} #{number}" for number, label in enumerate(labels, 1)]
-    entries = {label: Line2D([], [], **line_style(index)) for index, label in enumerate(labels)}
+    entries = {label: Line2D([], [], **compared_style(index)) for index, label in enumerate(labels)}
     if problems := _problems(rows, labels):
         panels.warn(problems)
     return panels.finish(entries=entries | {f"{name} ": line for name, line in panels.labelled().items()})
@@ -57,7 +57,7 @@ def comparison_figure(
 def _plot_curves(panel: Axes, rows: Rows, curves: Sequence[Floats], column: int, offsets: Sequence[float]) -> None:
     in_scale = [np.empty(0)]
     for index, (row, (t_s, values)) in enumerate(zip(rows, curves, strict=True)):
-        shown, style = values[:, column] - offsets[index], line_style(index)
+        shown, style = values[:, column] - offsets[index], compared_style(index)
         if row["status"] == "diverged":
             style |= {"alpha": 0.45, "zorder": 1}
         else:
@@ -96,7 +96,7 @@ def _name_buses(panel: Axes, rows: Rows, key: str, *, beside: bool) -> str:
     if not beside:
         return literal(f" (buses {', '.join(named.get(index, 'none') for index in range(len(rows)))})")
     if named:
-        lines = [Line2D([], [], **line_style(index)) for index in named]
+        lines = [Line2D([], [], **compared_style(index)) for index in named]
         place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "ncols": 1 + len(named) // 15}
         panel.legend(lines, [literal(f"bus {bus}") for bus in named.values()], frameon=False, fontsize="small", **place)
     return ""

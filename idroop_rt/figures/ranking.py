@@ -36,6 +36,7 @@ def siting_figure(study: Study, metrics: Metrics = None, ax: AxesChoice = None) 
     models = {
         it["model"]: {row["buses"]: row for row in rows if row["model"] == it["model"]} for it in study["rankings"]
     }
+    baselines = {it["model"]: it["baseline"] for it in study["rankings"]}
     shown = _MAX_SETS if len(models) == 1 else _LEADERS
     names = list(dict.fromkeys(name for ranked in models.values() for name in list(ranked)[:shown]))
     wanted = choose_metrics(metrics, _available(rows, metric), [metric])
@@ -45,8 +46,13 @@ def siting_figure(study: Study, metrics: Metrics = None, ax: AxesChoice = None) 
     for (key, model), panel in zip(cells, panels.axes, strict=True):
         ranked = [models[model].get(name) for name in names]
         _draw(panel, names, ranked, key, study["checks"], list(models).index(model))
+        # The axis may span very little, so say what the inverters gain at all.
+        none = baselines[model] if key == metric else None
+        words = [model] * (len(models) > 1) + (
+            [] if none is None else [f"{none:.5g} {LABELS[key].unit} with no such inverter"]
+        )
+        panel.set_title("\n".join(words), loc="left", fontsize="medium")
         if len(models) > 1:
-            panel.set_title(model, loc="left", fontsize="medium")
             for place, row in enumerate(ranked):
                 if row and row.get(key) is not None:
                     _write(panel, f"rank {row['rank']}", (row[key], place), (0, 7), ha="center", va="bottom")

@@ -27,7 +27,7 @@ COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#000000", "#8C510A", "#E
 FAILED = COLOURS[-1]
 """For limits and failures. It comes last, so that few figures also have a series in it."""
 _MARKERS = "osD^vP*"
-_DASHES = ("-", "--", ":", "-.")
+_DASHES = ("-", "--", "-.", ":")
 DPI = 130
 _CHARACTERS_PER_INCH = 11
 _MAX_LEGEND_ROWS = 7
@@ -40,6 +40,11 @@ _SIGNATURES: dict[str, dict[str, Any]] = {
 def line_style(index: int) -> dict[str, Any]:
     dash = _DASHES[index // len(COLOURS) % len(_DASHES)]
     return {"color": COLOURS[index % len(COLOURS)], "linestyle": dash, "linewidth": 1.1}
+
+
+def compared_style(index: int) -> dict[str, Any]:
+    """Neighbours differ in their dashes too, so that one does not hide another that it coincides with."""
+    return line_style(index) | {"linestyle": _DASHES[(index % len(COLOURS) + index // len(COLOURS)) % len(_DASHES)]}
 
 
 def marker(index: int) -> str:

@@ -66,6 +66,7 @@ def study_tables(folder: StudyFolder, study: Row, max_rows: int = MAX_ROWS) -> R
         naming = _NAMING_BY_KIND.get(study["kind"], naming)
         shown = _best_of_each_model(study, rows, max_rows, notes) if study["kind"] == "siting" else rows
         has_problem = [not row["ok"] or bool(row["degraded"] or row["warning"] or row.get("caveat")) for row in shown]
+        shown = [_without_repetition(row, study) for row in shown]
         columns = _columns(naming, shown)
         sections.append(table_section("rows", noun.capitalize(), shown, columns, has_problem, notes, max_rows, naming))
     if skipped := [{"name": name, "reason": reason} for name, reason in study.get("skipped", {}).items()]:
@@ -78,6 +79,17 @@ def study_tables(folder: StudyFolder, study: Row, max_rows: int = MAX_ROWS) -> R
     else:
         verdict = _verdict(study, rows, noun)
     return Report(name, f"{len(rows):,} {noun}{how}", with_findings(verdict, study), sections)
+
+
+def _without_repetition(row: Row, study: Row) -> Row:
+    """A page has room only for what other cells do not say. table.csv has everything."""
+    known = {
+        "tolerates_any_delay": True,
+        "order": len(study.get("orders", ())) == 1,
+        "stable_reason": row.get("stable") is True,
+        "oscillating_reason": row.get("oscillating") is False,
+    }
+    return {key: None if known.get(key) else value for key, value in row.items()}
 
 
 def _best_of_each_model(study: Row, rows: list[Row], max_rows: int, notes: list[str]) -> list[Row]:
@@ -144,7 +156,11 @@ def _verdict(study: Row, rows: list[Row], noun: str) -> Verdict:
     outcome = "are predicted to pass" if study["kind"] == "screen" else "completed, and no check failed"
     if study["kind"] in _NAMING_BY_KIND:
         outcome = "pass" + " (the scenario has no checks)" * (not study["checks"])
-    return Verdict("warning" if model_warnings(study) else "clean", f"All {len(rows):,} {noun} {outcome}", reasons)
+    headline = f"All {len(rows):,} {noun} {outcome}"
+    if study["kind"] in _NAMING_BY_KIND and len(rows) == 1:
+        one = "best set" if study["kind"] == "siting" else "contingency"
+        headline = f"The {one} {outcome.replace('pass', 'passes', 1)}"
+    return Verdict("warning" if model_warnings(study) else "clean", headline, reasons)
 
 
 def _name(row: Row) -> str:
@@ -163,6 +179,7 @@ def _columns(naming: Sequence[str], rows: list[Row]) -> dict[str, str]:
     """What names a row comes first, then its outcome, then each prediction beside its measurement."""
     keys = dict.fromkeys(key for row in rows for key in row)
     columns = {key: key for key in (*naming, "gap", "ok", "status", "warning", "stable", "delay_margin_s")}
+    columns |= {"worst_contingency": "worst contingency", "worst_value": "worst value"}
     labels = {metric: f"{name} ({unit})" for metric, (name, _, unit) in LABELS.items()}
     for metric, label in labels.items():
         measured = f"measured {label}" if f"predicted_{metric}" in keys else label

@@ -3,12 +3,14 @@
 import json
 import os
 import signal
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 from typer.testing import CliRunner
 
+import idroop_rt
 from idroop_rt import open_run
 from idroop_rt.cli.app import app
 from idroop_rt.errors import InputError
@@ -85,3 +87,10 @@ def test_a_malformed_scheduler_address_is_refused():
     require(find_spec("distributed"), "the dask extra")
     with pytest.raises(InputError, match=r"`scheduler`: .*unknown address scheme"):
         sweep(write_scenario(scenario()), "--seeds", "2", "--scheduler", "bogus://127.0.0.1:1")
+
+
+@pytest.mark.slow
+def test_siting_and_contingencies_give_the_local_results(cluster):
+    data = scenario(buses=[30, 32, 34], link={"rating_mw": 9.0})
+    for study in (partial(idroop_rt.siting, data, 2), partial(idroop_rt.contingencies, data, "generators")):
+        assert study(scheduler=cluster.address).rows == study().rows

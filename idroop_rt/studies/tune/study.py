@@ -175,9 +175,20 @@ def _warning_notes(after: Prediction, controller: str, gains: Mapping[str, float
         notes.append("deploy events keep their own gains")
     if any(inverter.entry.has_limits for inverter in after.plan.inverters) and not goal.allow_saturation:
         notes.append("the gains keep every inverter within its limits; `allow_saturation` removes that condition")
+    if goal.objective == "nadir" and _gains_nothing(after, controller):
+        notes.append("these inverters improve the nadir by under 1 %, so it hardly decides their gains")
     if goal.objective == "nadir" and _deepens_after_the_run(after):
         notes.append("the run ends before the worst of the response; lengthen run.duration_s and tune again")
     return notes
+
+
+def _gains_nothing(after: Prediction, controller: str) -> bool:
+    """As when a machine's first swing sets the nadir, before any inverter elsewhere can act."""
+    tuned = tuned_buses(after, controller)
+    without = after.at(after.moment, [inverter for inverter in after.plan.inverters if inverter.bus not in tuned])
+    if without.response["nadir_hz"] is None or without.steady_state_hz is None:
+        return False
+    return largest_deviation_hz(without) < 1.01 * largest_deviation_hz(after)
 
 
 def _deepens_after_the_run(after: Prediction) -> bool:
