@@ -40,8 +40,13 @@ nav:
       - guide/playback.md
       - guide/stability.md
       - guide/rollout.md
+      - guide/siting.md
+      - guide/contingencies.md
       - guide/tuning.md
       - guide/sweeps.md
+      - guide/deployment-study.md
+      - guide/linear-models.md
+      - guide/learning.md
       - guide/live-runs.md
       - guide/other-hosts.md
       - guide/testing.md

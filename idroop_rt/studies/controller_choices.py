@@ -54,6 +54,10 @@ class ControllerChoices:
                 bare := [name for name, law in self.laws.items() if not law.params and {law.controller} != present]
             ):
                 self.notes.append(f"{some(bare)}: the default parameters apply, and not the scenario's {some(own)}")
+            for name, law in self.laws.items():
+                same = [entry for entry in scenario.inverter if law.params and entry.controller == law.controller]
+                if lost := dict.fromkeys(key for entry in same for key in entry.params if key not in law.params):
+                    self.notes.append(f"{name}: the defaults of {some(lost)} apply, and not the scenario's values")
         self.notes = list(dict.fromkeys(self.notes))
 
     def applied(self, name: str, scenario: Scenario) -> Scenario:

@@ -18,7 +18,7 @@ from support import ROOT, cli, logged
 
 GUIDE = {page.stem: page.read_text(encoding="utf-8") for page in sorted((ROOT / "docs/guide").glob("*.md"))}
 ONE_HOST, TWO_HOSTS = GUIDE["tutorial"].split("## 5. Go to two hosts")
-SLOW_PAGES = {"rollout", "sweeps", "testing", "tuning", "your-grid"}
+SLOW_PAGES = {"contingencies", "learning", "rollout", "siting", "sweeps", "testing", "tuning", "your-grid"}
 TASK_PAGES = [
     pytest.param(name, marks=[pytest.mark.slow] if name in SLOW_PAGES else [])
     for name, text in GUIDE.items()

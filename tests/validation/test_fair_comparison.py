@@ -68,7 +68,7 @@ def test_a_users_controller_is_tuned_in_the_parameters_that_are_named():
     flags = ["--controller", "lagged.py:Lagged lag_s=0.5", "--parameter", "gain_pu=0.01:1", "--max-peak-p-mw", "40"]
     result = json.loads(cli("tune", write_scenario(batteries()), *flags, "--json").stdout)
     run = summary_of(under("lagged.py:Lagged", {"lag_s": 0.5, **result["params"]}))
-    assert 39.5 < run["peak_p_mw"] <= 40.0  # more gain is always better here, so the limit decides
+    assert 39 < run["peak_p_mw"] <= 40.0  # the limit decides, less what a tie of 0.1 % in the nadir saves
     assert run["nadir_hz"] == pytest.approx(result["after"]["nadir_hz"], abs=1e-8)
 
 
@@ -120,3 +120,9 @@ def test_compare_and_the_commands_take_the_same_controllers():
 def test_varying_the_name_alone_points_to_the_way_that_works():
     done = cli("sweep", write_scenario(batteries()), "--vary", "inverter.controller=droop,idroop", status=1)
     assert "--controller" in done.stdout + done.stderr
+
+
+def test_parameters_of_the_scenario_are_never_dropped_unseen():
+    assert tune(batteries(), controller="idroop nu=0.1", parameters="delta").inverter[0]["params"]["r"] == 18.85
+    notes = compare(batteries(), controllers=["idroop nu=0.1", "droop r=9"], in_process=True).notes
+    assert "idroop: the defaults of r and delta apply, and not the scenario's values" in notes

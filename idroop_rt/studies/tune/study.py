@@ -106,8 +106,9 @@ def _with_controller(scenario: Scenario, choice: ControllerChoice | None) -> tup
         law = read_law(choice)
     name = law.controller or ""
     if name in present:
-        own = [number for number, entry in enumerate(scenario.inverter) if entry.controller == name and law.params]
-        return scenario.with_overrides({f"inverter.{number}.params": law.params for number in own}), name, []
+        own = {number: entry for number, entry in enumerate(scenario.inverter) if entry.controller == name}
+        changes = {f"inverter.{number}.params": entry.params | law.params for number, entry in own.items()}
+        return scenario.with_overrides(changes), name, []
     if not scenario.inverter:
         return scenario, name, []
     laws = ControllerChoices([law.model_dump(include={"controller", "params"})], [scenario])
