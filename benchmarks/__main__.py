@@ -29,6 +29,7 @@ WORKS = {
         costs.scaling,
         costs.agent_memory,
         costs.analysis,
+        costs.contingencies,
         large_network,
     )
 }

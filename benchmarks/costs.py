@@ -56,6 +56,15 @@ def analysis(rounds):
         yield "screening 1,024 subsets, s", spread(timeit.repeat(partial(output_of, command), number=1, repeat=rounds))
 
 
+def contingencies(rounds):
+    """The whole command, on the machine's cores."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [*COMMAND, "rollout", "ieee39-batteries", "--in-process", "--set", 'inverter.buses="generators"']
+        command += ["--contingencies", "all", "--out", folder, "--overwrite"]
+        times_s = timeit.repeat(partial(output_of, command), number=1, repeat=rounds)
+    yield "ten stages against 45 single trips, s", spread(times_s)
+
+
 def launch(rounds):
     """Until the first step is done: from the command's start, and from the launch of the first agent."""
 

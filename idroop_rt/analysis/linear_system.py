@@ -81,7 +81,7 @@ class LinearSystem:
         return control.ss(self.A, self.B, self.C, self.D, self.dt_s or 0, remove_useless_states=False, **without_dots)
 
     def modes(self) -> "pandas.DataFrame":
-        """One row for each real pole and each complex pair, least damped first. See guide/linear-models.md."""
+        """One row for each real pole and each complex pair, least damped first."""
         import pandas
 
         poles, factors = self._modes

@@ -44,7 +44,7 @@ def linearize(
     at_s: float | None = None,
     buses: Iterable[Bus] | None = None,
 ) -> LinearSystem:
-    """The linear model of a scenario as it stands at ``at_s``, or at its end. See guide/linear-models.md.
+    """The linear model of a scenario as it stands at ``at_s``, or at its end.
 
     The open loop has the inverters without their controllers. With ``sampled`` it steps as a run does, with the links'
     delays. Power can be injected at ``buses``, which are by default those of the machines and of the events.

@@ -17,6 +17,7 @@ print(json.dumps([sites.best, nadirs, runs.rows, trips.worst, trips.rows[0]["nad
 """
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(600)
 def test_the_deployment_study_runs_and_its_page_agrees():
     notebook = nbformat.read(ROOT / "examples" / "deployment_study.ipynb", as_version=4)

@@ -125,4 +125,4 @@ def test_varying_the_name_alone_points_to_the_way_that_works():
 def test_parameters_of_the_scenario_are_never_dropped_unseen():
     assert tune(batteries(), controller="idroop nu=0.1", parameters="delta").inverter[0]["params"]["r"] == 18.85
     notes = compare(batteries(), controllers=["idroop nu=0.1", "droop r=9"], in_process=True).notes
-    assert "idroop: the defaults of r and delta apply, and not the scenario's values" in notes
+    assert "idroop: the defaults of r, delta apply, and not the scenario's values" in notes

@@ -51,6 +51,7 @@ def test_swaps_mend_a_first_choice_that_does_not_belong_to_the_best_set():
     assert len(judged) == len(set(judged))
 
 
+@pytest.mark.slow
 def test_many_sets_are_searched_greedily_and_the_result_says_so():
     result = siting(batteries({"rating_mw": 500.0}), 3, "all")
     assert (result.search, len(result.candidates)) == ("greedy", 39)
