@@ -54,7 +54,6 @@ class FrequencyControlEnv(gymnasium.Env[Vector, NDArray[np.floating[Any]]]):
         self._nominal_hz, self.sample_s = _common_timing(self._sites)
         self._sample_steps = round(self.sample_s / checked.time_s(1))
         self._reward, self._failure_reward = reward or self._default_reward, failure_reward or 0.0
-        self._inject_mw: Mapping[Bus, float] | None = None
         self._observation: Vector | None = None
         self.observation_space = gymnasium.spaces.Box(
             -self._nominal_hz, self._nominal_hz, (len(self.buses),), np.float64
@@ -67,8 +66,7 @@ class FrequencyControlEnv(gymnasium.Env[Vector, NDArray[np.floating[Any]]]):
             raise InputError(f"unknown option {min(unknown)!r}; the only one is 'inject_mw'")
         super().reset(seed=seed)
         run_seed = int(self.np_random.integers(2**63)) if seed is None else seed
-        self.simulation.reset(run_seed)
-        self._inject_mw = (options or {}).get("inject_mw")
+        self.simulation.reset(run_seed, inject_mw=(options or {}).get("inject_mw"))
         return self._observe(), {"t_s": 0.0, "seed": run_seed}
 
     def step(self, action: NDArray[np.floating[Any]]) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
@@ -79,8 +77,7 @@ class FrequencyControlEnv(gymnasium.Env[Vector, NDArray[np.floating[Any]]]):
             raise InputError(f"the action needs one value for each of the buses {self.buses}, not shape {shares.shape}")
         setpoint_mw = dict(zip(self.buses, (shares * self._ratings_mw).tolist(), strict=True))
         try:
-            simulation.step(self._inject_mw, setpoint_mw=setpoint_mw)
-            self._inject_mw = None
+            simulation.step(setpoint_mw=setpoint_mw)
             for _ in range(self._sample_steps - 1):
                 if not simulation.done:
                     simulation.step()
@@ -104,7 +101,7 @@ class FrequencyControlEnv(gymnasium.Env[Vector, NDArray[np.floating[Any]]]):
 
     def _default_reward(self, simulation: Simulation) -> float:
         """Above 0, so that losing the grid never pays."""
-        f_hz, p_mw = simulation.f_hz().values(), simulation.p_mw
+        f_hz, p_mw = simulation.machine_hz().values(), simulation.p_mw
         deviation = sum((one_hz - self._nominal_hz) ** 2 for one_hz in f_hz) / len(f_hz) / DEVIATION_SCALE_HZ**2
         shares = [p_mw[bus] / rating_mw for bus, rating_mw in zip(self.buses, self._ratings_mw.tolist(), strict=True)]
         return float(1 / (1 + deviation + EFFORT_WEIGHT * sum(share**2 for share in shares) / len(shares)))

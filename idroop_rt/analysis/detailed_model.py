@@ -23,6 +23,7 @@ from idroop_rt.plan.plan import Inverter, pll_of
 
 _SHIFT_PER_S = 10.0
 _NUDGE = 1e-11
+_TOUCHING = 1e-8
 
 
 class DetailedModel(GridModel):
@@ -115,6 +116,12 @@ class DetailedModel(GridModel):
         own = np.abs(slopes[reached] * np.sqrt(np.abs(covariance.diagonal()))).max(axis=0).argmax()
         unit = equations.state_units[self._states[own]]
         return "a limit or a deadband acts" + (f" at unit {equations.units[unit].data.label}" if unit >= 0 else "")
+
+    def devices_at_a_limit(self) -> list[str]:
+        stepper, equations = self.point.stepper, self._system.equations
+        values = stepper.state[equations.limited]
+        touching = equations.limited[np.minimum(values - stepper.low, stepper.high - values) < _TOUCHING]
+        return list(dict.fromkeys(equations.states[index].device for index in np.intersect1d(touching, self._states)))
 
     def with_every_angle(self) -> GridModel:
         model, states = copy(self), self._system.equations.states

@@ -91,6 +91,10 @@ class GridModel(ABC):
         """What reaches a limit or a deadband within so many standard deviations of the states, if anything does."""
         return None
 
+    def devices_at_a_limit(self) -> list[str]:
+        """Those with a state that touches its limit. The model counts it as free, which holds in one direction only."""
+        return []
+
     @cached_property
     def stepped_modes(self) -> tuple[Complexes, Complexes]:
         poles, shapes = np.linalg.eig(self.stepped[0])

@@ -13,7 +13,7 @@ from scipy.linalg import qr
 from idroop_rt.analysis.participation import Eigenstructure, StateLabel, largest_participants
 from idroop_rt.analysis.sampled import WAITING_ANSWER
 from idroop_rt.common.arrays import Complexes, Floats
-from idroop_rt.errors import requires_extra
+from idroop_rt.errors import InputError, requires_extra
 
 if TYPE_CHECKING:
     import pandas
@@ -78,6 +78,11 @@ class LinearSystem:
             import control
         names = {"states": self.states, "inputs": self.inputs, "outputs": self.outputs}
         without_dots = {kind: [name.replace(".", "_") for name in given] for kind, given in names.items()}
+        for given in without_dots.values():
+            if len(set(given)) < len(given):
+                raise InputError(
+                    "python-control allows no dot in a name, and without dots two buses have the same name"
+                )
         return control.ss(self.A, self.B, self.C, self.D, self.dt_s or 0, remove_useless_states=False, **without_dots)
 
     def modes(self) -> "pandas.DataFrame":

@@ -9,11 +9,11 @@ from typing import Literal
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from idroop_rt.analysis.caveats import steady_state_caveats
 from idroop_rt.analysis.grid_model import TooLarge
 from idroop_rt.analysis.ideal import IdealLoop
 from idroop_rt.analysis.laws import LinearLaw, RationalFunction
 from idroop_rt.analysis.linear_system import LinearSystem, Matrices
+from idroop_rt.analysis.linear_warnings import linear_warnings
 from idroop_rt.analysis.loop import Loop, Port
 from idroop_rt.analysis.participation import StateLabel
 from idroop_rt.analysis.prediction import Prediction
@@ -67,7 +67,7 @@ def linearize(
             raise InputError(f"this loop cannot be linearised: {reason}") from None
         if not all(np.isfinite(matrix).all() for matrix in (matrices.a, matrices.b, matrices.c, matrices.d)):
             raise InputError("this loop cannot be linearised: its gains overflow the equations")
-        warnings = _warnings(prediction, is_open=is_open, sampled=sampled)
+        warnings = linear_warnings(prediction, is_open=is_open, dt_s=dt_s)
     for warning in warnings:
         logging.getLogger("idroop_rt").warning("warning: %s", plain(warning))
     ports = [port.inverter.bus for port in whole_loop.ports]
@@ -111,15 +111,6 @@ def _injected_buses(prediction: Prediction, buses: Iterable[Bus] | None) -> list
     for bus in labels:
         plan.network.node(bus)
     return labels
-
-
-def _warnings(prediction: Prediction, *, is_open: bool, sampled: bool) -> list[str]:
-    warnings = [prediction.plan.ignored_dynamics] if prediction.plan.ignored_dynamics else []
-    if is_open:
-        return warnings
-    if not sampled and prediction.grows and prediction.ideal and prediction.ideal.stable:
-        warnings.append("this ideal loop is stable, but with its sampling and delay it is not; use sampled=True")
-    return warnings + [f"a run differs from this model: {caveat}" for caveat in steady_state_caveats(prediction)]
 
 
 def _left_out(sampled: bool) -> str:

@@ -122,20 +122,37 @@ class Simulation:
 
         This begins the step, so the events at ``t_s`` have now acted. It raises RunError as ``step`` does.
         """
-        self._require_running("be measured")
-        with self._closing_on_error(), self._one_thread:
-            self._session.engine.begin_step()
+        self._begin_step()
         plant = self._session.plant
         return {bus: plant.measurement.f_hz[plant.inverter_index[bus]] for bus in self._session.setpoint_mw}
 
+    def machine_hz(self) -> dict[Bus, float]:
+        """The rotor frequency of each machine in service, as the trace has it. This too begins the step."""
+        self._begin_step()
+        plant = self._session.plant
+        pairs, tripped = (
+            zip(plant.machine_buses, self._session.engine.machine_hz, strict=True),
+            plant.disturbances.outages.machines,
+        )
+        return {bus: f_hz for index, (bus, f_hz) in enumerate(pairs) if index not in tripped}
+
+    def _begin_step(self) -> None:
+        self._require_running("be measured")
+        with self._closing_on_error(), self._one_thread:
+            self._session.engine.begin_step()
+
     def f_hz(self, buses: Iterable[Bus] | None = None) -> dict[Bus, float]:
-        """The true frequency at ``t_s``, at any buses. The default is the machines' buses."""
+        """The true frequency at ``t_s``, at any buses. The default is the machines' buses.
+
+        Where a machine stands behind a reactance, its bus's frequency is not its rotor's. See ``machine_hz``.
+        """
         labels = self._labels(buses)
         return dict(zip(labels, self._session.plant.grid.bus_frequencies_hz(labels).tolist(), strict=True))
 
     def v_pu(self, buses: Iterable[Bus] | None = None) -> dict[Bus, float]:
-        """The voltage's magnitude at ``t_s``, before any event at that time, at any buses. The default is the machines'
-        buses. It needs the detailed model.
+        """The voltage's magnitude at ``t_s``, at any buses. The default is the machines' buses.
+
+        It needs the detailed model. An event at that time shows only if the step has begun.
         """
         grid, labels = self._session.plant.detailed, self._labels(buses)
         if grid is None:
@@ -157,10 +174,7 @@ class Simulation:
         """
         if self.done:
             raise RunError("the run has ended, and cannot take another step")
-        inputs_mw, setpoints_mw = _powers(inject_mw, "injection"), _powers(setpoint_mw, "setpoint")
-        for bus in inputs_mw:
-            require_grid(self._plan.scenario)
-            self._plan.network.node(bus)
+        inputs_mw, setpoints_mw = self._injections(inject_mw), _powers(setpoint_mw, "setpoint")
         for bus in setpoints_mw:
             if bus not in self._session.setpoint_mw:
                 raise InputError(f"bus {bus} takes no setpoint; create the Simulation with controlled=[{bus!r}]")
@@ -170,16 +184,26 @@ class Simulation:
                 self._session.engine.set_inputs(inputs_mw)
             self._session.advance(1)
 
-    def reset(self, seed: int | None = None) -> None:
+    def _injections(self, inject_mw: Mapping[Bus, float] | None) -> dict[Bus, float]:
+        inputs_mw = _powers(inject_mw, "injection")
+        for bus in inputs_mw:
+            require_grid(self._plan.scenario)
+            self._plan.network.node(bus)
+        return inputs_mw
+
+    def reset(self, seed: int | None = None, *, inject_mw: Mapping[Bus, float] | None = None) -> None:
         """Go back to t = 0, also after a divergence. ``seed`` replaces ``run.seed`` until the next reset.
 
-        It needs ``in_process=True``, as do ``snapshot`` and ``restore``.
+        ``inject_mw`` is as in ``step``. This needs ``in_process=True``, as do ``snapshot`` and ``restore``.
         """
         start = self._require_in_process("reset")
         if seed is not None and (isinstance(seed, bool) or not isinstance(seed, Integral) or not 0 <= seed < 2**63):
             raise InputError(f"seed must be a whole number from 0 to 2**63 − 1, not {seed!r}")
-        with self._closing_on_error():
+        inputs_mw = self._injections(inject_mw)
+        with self._closing_on_error(), self._one_thread:
             self._session.restore(start, None if seed is None else int(seed))
+            if inputs_mw:
+                self._session.engine.set_inputs(inputs_mw)
 
     def snapshot(self) -> Snapshot:
         """Save this moment: the grid, the controllers, the batteries, the noise and what is on its way in the links."""
@@ -220,6 +244,9 @@ class Simulation:
                 raise RunError(str(error)) from None
             raise
 
+    def __reduce__(self) -> str:
+        raise TypeError("a Simulation cannot be copied or stored; use snapshot() and restore(), or make another")
+
     def __enter__(self) -> Self:
         return self
 
@@ -229,8 +256,12 @@ class Simulation:
 
 
 def _powers(given_mw: Mapping[Bus, float] | None, what: str) -> dict[Bus, float]:
-    powers_mw = {bus_label(bus): float(p_mw) for bus, p_mw in (given_mw or {}).items()}
-    for bus, p_mw in powers_mw.items():
+    powers_mw = {}
+    for bus, given in (given_mw or {}).items():
+        try:
+            p_mw = powers_mw[bus_label(bus)] = float(given)
+        except (TypeError, ValueError):
+            raise InputError(f"the {what} at bus {bus} must be one number of MW, not {given!r}") from None
         if not math.fabs(p_mw) <= MAX_POWER_MW:
             raise InputError(f"the {what} at bus {bus} must be within ±{MAX_POWER_MW:g} MW, not {p_mw}")
     return powers_mw

@@ -30,9 +30,21 @@ def test_it_passes_gymnasiums_checker_without_a_warning(data):
         check_env(env.unwrapped)
 
 
-def test_an_episode_is_the_run_of_the_same_law_and_seed():
-    expected = idroop_rt.run(noisy(params={"r": 15.0}, run={"seed": 4}), in_process=True).trace(all_columns=True)
-    with FrequencyControlEnv(noisy(), [31, 30], record=True) as env:
+def test_a_snapshot_at_the_start_holds_the_episodes_disturbance():
+    with FrequencyControlEnv(noisy()) as env:
+        env.reset(options={"inject_mw": {16: -100.0}})
+        start = env.simulation.snapshot()
+        first = [env.step(np.zeros(2))[1] for _ in range(20)]
+        env.simulation.restore(start)
+        assert [env.step(np.zeros(2))[1] for _ in range(20)] == first and first[-1] < 0.999
+
+
+@pytest.mark.parametrize("model", ["linear", "ac"])
+def test_an_episode_is_the_run_of_the_same_law_and_seed(model):
+    expected = idroop_rt.run(noisy(params={"r": 15.0}, run={"seed": 4}, grid={"model": model}), in_process=True).trace(
+        all_columns=True
+    )
+    with FrequencyControlEnv(noisy(grid={"model": model}), [31, 30], record=True) as env:
         env.reset(seed=1)
         env.step(np.ones(2))
         (observation, _), seen, rewards, truncated = env.reset(seed=4), [], [], False

@@ -207,7 +207,7 @@ def test_what_cannot_go_back_says_why():
     with Simulation(scenario(), in_process=True) as one, Simulation(scenario(), in_process=True) as other:
         with pytest.raises(InputError, match="this same Simulation"):
             one.restore(other.snapshot())
-        with pytest.raises(InputError, match="cannot be copied"):
+        with pytest.raises(TypeError, match="cannot be copied"):
             copy.deepcopy(one.snapshot())
         for seed in (-1, 1.5, True, 2**63):
             with pytest.raises(InputError, match="seed must be"):
@@ -285,6 +285,8 @@ def test_bad_setpoints_and_buses_are_refused_and_the_run_goes_on():
             simulation.step(setpoint_mw={30: 1.0, 31: 1.0})
         with pytest.raises(InputError, match="setpoint at bus 30 must be within"):
             simulation.step(setpoint_mw={30: float("nan")})
+        with pytest.raises(InputError, match="one number of MW"):
+            simulation.step(setpoint_mw={30: None})
         simulation.step()
         assert simulation.p_mw[30] == 0.0
 
@@ -315,3 +317,15 @@ def test_a_dropped_simulation_closes_itself():
     gc.collect()
     assert set(threading.enumerate()) <= before
     assert open_run("out2").summary["finished"] and open_run("out2").summary["steps"] == 1
+
+
+@pytest.mark.parametrize("model", ["ac", "numba"])
+def test_the_machines_frequencies_are_those_of_the_trace(model):
+    with Simulation(busy(model), in_process=True) as simulation:
+        rows = []
+        while not simulation.done:
+            rows.append(simulation.machine_hz())
+            simulation.step()
+        trace = simulation.close().trace()
+    assert [row[38] for row in rows] == trace["f_hz_38"].tolist()
+    assert 37 in rows[99] and 37 not in rows[100]

@@ -170,3 +170,25 @@ def test_what_has_no_linear_model_is_refused_by_name():
             linearize(data, **({"loop": "open"} | options))
     with pytest.raises(InputError, match="playback"):
         linearize("playback-step")
+
+
+FAULT = {"kind": "bus_fault", "bus": 8, "duration_s": 1.5}
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "warning"),
+    [
+        (scenario("droop", params={"deadband_hz": 0.036}, event=[]), {}, "has a deadband"),
+        (scenario("droop", link={"headroom_mw": 0.0}, event=[]), {}, "no headroom"),
+        (scenario("droop", [30], link={"sample_s": 0.7}), {"sampled": True}, "wrong f_hz and damping_ratio"),
+        (detailed("ieee14"), {}, "touch a limit"),
+        (detailed("kundur", FAULT, duration_s=8.0), {}, "loss of synchronism"),
+        (scenario(link={"external": True}, controller=None, grid={"model": "ac"}), {"loop": "open"}, "no power from"),
+    ],
+)
+def test_a_model_that_would_mislead_says_why(data, options, warning):
+    assert any(warning in text for text in linearize(data, **options).warnings)
+
+
+def test_a_model_that_holds_has_no_warning():
+    assert linearize(detailed("kundur"), sampled=True).warnings == linearize("ieee39-idroop").warnings == []

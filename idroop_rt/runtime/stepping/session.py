@@ -7,10 +7,12 @@ from functools import partial
 from pydantic import BaseModel
 
 from idroop_rt.analysis.forms import is_built_in
+from idroop_rt.analysis.stability import Stability
+from idroop_rt.common.buses import Bus
 from idroop_rt.common.histogram import Histogram
 from idroop_rt.common.saved_state import Restore, save_state
 from idroop_rt.controller import Controller, Site
-from idroop_rt.errors import InputError, RunError
+from idroop_rt.errors import InputError, RunError, some
 from idroop_rt.network.outages import Outages
 from idroop_rt.plan.plan import Inverter, Plan
 from idroop_rt.results.recorder import Records
@@ -46,18 +48,21 @@ class Snapshot:
     _seed: int = field(repr=False)
 
     def __reduce__(self) -> str:
-        raise InputError("a snapshot cannot be copied or stored, since it belongs to a Simulation in this process")
+        raise TypeError("a snapshot cannot be copied or stored, since it belongs to a Simulation in this process")
 
 
 class SteppedSession(Session):
     def __init__(self, plan: Plan, options: Options, *, record: bool) -> None:
-        self.setpoint_mw: dict[int | str, float] = {}
+        self.setpoint_mw: dict[Bus, float] = {}
         self._record, self._seed = record, plan.scenario.run.seed
         super().__init__(plan, options)
         self._predicted = copy(self._stability)
 
     def _predict_stability(self) -> RunStability | None:
-        return super()._predict_stability() if self._record else None
+        stability = super()._predict_stability() if self._record else None
+        if stability and self.options.controlled:
+            stability.verdict = Stability(None, f"a program controls bus {some(self.options.controlled)}, with any law")
+        return stability
 
     def _make_agents(self) -> Agents:
         agents = super()._make_agents()
