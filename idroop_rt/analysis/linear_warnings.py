@@ -12,6 +12,7 @@ from idroop_rt.analysis.stability import judge_stability
 from idroop_rt.errors import some
 
 _MAX_DAMPING_OF_A_SWING = 0.3
+_TINY_CHANGE = 1e-7
 
 
 def linear_warnings(prediction: Prediction, *, is_open: bool, dt_s: float | None) -> list[str]:
@@ -50,6 +51,8 @@ def _of_grid(prediction: Prediction, dt_s: float | None) -> Iterator[str]:
         yield f"this moment is stable, but the scenario as a whole may not be: {verdict.cause}"
     if devices := grid.devices_at_a_limit():
         yield f"these devices touch a limit, so the model holds only for changes away from it: {some(devices)}"
+    elif corner := grid.corner_reached(np.eye(len(grid.a)), _TINY_CHANGE):
+        yield f"for the smallest change, {corner}, so the model may hold in one direction only"
     if dt_s:
         poles = np.linalg.eigvals(grid.a)
         fastest = poles.imag[-poles.real < _MAX_DAMPING_OF_A_SWING * np.abs(poles)].max(initial=0.0)

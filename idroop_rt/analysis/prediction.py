@@ -31,7 +31,7 @@ from idroop_rt.errors import InputError
 from idroop_rt.grid.classical import Collapse
 from idroop_rt.grid.system import PowerSystem
 from idroop_rt.plan.plan import Inverter, Plan
-from idroop_rt.results.response import RESPONSE_KEYS
+from idroop_rt.results.response import RESPONSE_KEYS, is_late_nadir
 from idroop_rt.scenario.schema import require_grid
 
 MAX_MACHINES_ANALYSED = 600
@@ -217,6 +217,14 @@ class Prediction:
     def response(self) -> Mapping[str, float | None]:
         """The noiseless response of this fleet to the grid events, measured as a run's summary measures it."""
         return self._response.metrics if self._response else dict.fromkeys(RESPONSE_KEYS)
+
+    @property
+    def still_falling(self) -> bool:
+        """Whether the run ends soon after its nadir, and that is not just the steady state."""
+        if not (self._response and is_late_nadir(self.plan.scenario, self._response.nadir_t_s)):
+            return False
+        nadir_hz, steady_hz = self._response.metrics["nadir_hz"], self.steady_state_hz
+        return steady_hz is None or abs(steady_hz - nadir_hz) > 0.01 * (self.plan.network.f_nominal_hz - nadir_hz)
 
     @cached_property
     def _response(self) -> Response | None:

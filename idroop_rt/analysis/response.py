@@ -27,6 +27,7 @@ MAX_RESPONSE_VALUES = 10**7
 class Response:
     metrics: dict[str, float]
     excesses: list[Excess]
+    nadir_t_s: float
 
 
 def predict_response(plan: Plan, loop: Loop, last_step: int) -> Response:
@@ -43,7 +44,7 @@ def predict_response(plan: Plan, loop: Loop, last_step: int) -> Response:
     for port, port_mw in zip(loop.ports, p_mw.T, strict=True):
         if port.inverter.entry.has_limits:
             excesses += response_excesses(port, port_mw, plan.scenario.run.step_s)
-    return Response({key: getattr(meter, key) or 0.0 for key in RESPONSE_KEYS}, excesses)
+    return Response({key: getattr(meter, key) or 0.0 for key in RESPONSE_KEYS}, excesses, plan.time_s(meter.nadir_step))
 
 
 def _linear_response(plan: Plan, loop: Loop, events: Sequence[tuple[int, GridEvent]]) -> tuple[Floats, Floats]:

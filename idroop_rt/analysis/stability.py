@@ -3,17 +3,19 @@
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from math import inf
+from math import ceil, inf
 
 from idroop_rt.analysis.loop import droop_gains
 from idroop_rt.analysis.moments import Moment, fleet_at, loop_key, moments
 from idroop_rt.analysis.prediction import Prediction
 from idroop_rt.analysis.types import Margin, Throughout
+from idroop_rt.common.buses import Bus
 from idroop_rt.grid.system import PowerSystem
 from idroop_rt.plan.plan import MAX_DELAY_STEPS, Inverter
 from idroop_rt.scenario.events import AgentEvent
 
 MAX_MOMENTS = 200
+MAX_SLOWER_LINKS = 12
 QUICK_MAX_MACHINES = 60
 QUICK_MAX_STATES = 500
 QUICK_MAX_DELAY_STEPS = 1000
@@ -130,8 +132,7 @@ def _judge_moment(moment: Moment, prediction: Prediction, quick: bool) -> Stabil
         reason = f"{_PREDICTED}a mode of the loop {how} {moment.description}{_place_of_growth(prediction)}"
         return Stability(False, reason, at_s, grows=prediction.grows)
     inexact = {port.inverter.bus for port in prediction.loop.ports if not port.law.exact}
-    slowed = [_with_longest_delay(inverter, inverter.bus in inexact) for inverter in prediction.plan.inverters]
-    if slowed != prediction.plan.inverters and not prediction.at(moment, slowed).stable:
+    if not all(prediction.at(moment, slowed).stable for slowed in _slower_links(prediction.plan.inverters, inexact)):
         cause = "the one sample by which update() may differ from linear_form()" if inexact else "jitter or loss"
         return Stability(None, f"{moment.description}, the delay margin may not cover {cause}", at_s)
     return Stability(True, "", at_s)
@@ -155,9 +156,19 @@ def _place_of_growth(prediction: Prediction) -> str:
     )
 
 
-def _with_longest_delay(inverter: Inverter, inexact: bool) -> Inverter:
+def _slower_links(inverters: list[Inverter], inexact: set[Bus]) -> Iterator[list[Inverter]]:
+    """Delays up to the longest. That alone proves nothing, since a loop may turn stable again as its delay grows."""
+    extras = [_extra_delay_steps(inverter, inverter.bus in inexact) for inverter in inverters]
+    count = min(max(extras, default=0), MAX_SLOWER_LINKS)
+    for part in range(count, 0, -1):
+        yield [
+            replace(inverter, delay_steps=min(inverter.delay_steps + ceil(extra * part / count), MAX_DELAY_STEPS))
+            for inverter, extra in zip(inverters, extras, strict=True)
+        ]
+
+
+def _extra_delay_steps(inverter: Inverter, inexact: bool) -> int:
     """All the jitter, and the mean age that lost answers add."""
     loss = inverter.entry.loss
     samples = round(loss / (1 - loss) if loss < 1 else 0) + inexact
-    extra_steps = inverter.jitter_steps + samples * inverter.sample_steps
-    return replace(inverter, delay_steps=min(inverter.delay_steps + extra_steps, MAX_DELAY_STEPS))
+    return inverter.jitter_steps + samples * inverter.sample_steps

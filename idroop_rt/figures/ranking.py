@@ -55,7 +55,14 @@ def siting_figure(study: Study, metrics: Metrics = None, ax: AxesChoice = None) 
         if len(models) > 1:
             for place, row in enumerate(ranked):
                 if row and row.get(key) is not None:
-                    _write(panel, f"rank {row['rank']}", (row[key], place), (0, 7), ha="center", va="bottom")
+                    _write(
+                        panel,
+                        f"{row['rank']} of {len(models[model])}",
+                        (row[key], place),
+                        (0, 7),
+                        ha="center",
+                        va="bottom",
+                    )
     _label_names(panels, "Buses", columns)
     title = f"The best {study['count']} of {len(study['candidates'])} buses in {literal(study['scenario'])}"
     return panels.finish(f"{title}, by {'an exhaustive' if study['search'] == 'exhaustive' else 'a greedy'} search")

@@ -46,6 +46,9 @@ def rollout_figure(study: Study, metrics: Metrics = None, ax: AxesChoice = None)
                 _plot(panel, own, f"noisy_{metric}", "+", color=_NOISY, label="measured with noise", **look)
             if metric == worst_metric:
                 _plot(panel, own, "worst_value", "v--", color=_WORST, label="worst contingency", **look)
+        if metric == worst_metric:
+            lost = [row["stage"] for row in rows if row.get("worst_contingency") and row["worst_value"] is None]
+            mark_missing(panel, lost, "worst contingency has no value")
         points = [(row["stage"], row.get(metric), row) for row in rows]
         if metric == _MARGIN:
             mark_margins(panel, points, _PREDICTED)

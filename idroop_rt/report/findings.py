@@ -4,6 +4,8 @@ from dataclasses import replace
 
 from idroop_rt.report.content import Row, Verdict
 from idroop_rt.results.labels import LABELS, first_pass
+from idroop_rt.studies.judging import STILL_FALLING
+from idroop_rt.studies.siting.study import failures_elsewhere
 
 
 def with_findings(verdict: Verdict, study: Row) -> Verdict:
@@ -13,6 +15,11 @@ def with_findings(verdict: Verdict, study: Row) -> Verdict:
     findings, doubts = find(study), []
     if not study.get("models_agree", True):
         doubts.append("the best buses depend on the grid model")
+    if study["kind"] == "siting":
+        doubts += failures_elsewhere(study["rows"])
+    judged = [row for row in [*study["rows"], *study.get("contingency_rows", [])] if row.get("rank", 1) == 1]
+    if any(STILL_FALLING in (row.get("warning") or "") for row in judged):
+        doubts.append(f"in some cases, {STILL_FALLING}")
     if skipped := study.get("skipped"):
         doubts.append(f"{len(skipped):,} of the trips could not be judged")
     level = "warning" if doubts and verdict.level == "clean" else verdict.level

@@ -45,6 +45,7 @@ def tuning_html(result: "TuneResult") -> str:
     problems = [not row["stable"] or bool(row["caveat"]) for row in rows]
     section = table_section("rows", "Predictions", rows, columns, problems, notes)
     doubts = [str(text) for text in (rows[1]["caveat"], result.ignored_dynamics) if text]
+    doubts += [f"the check of {metric} is predicted to fail" for metric in result.failed_checks]
     verdict = Verdict("warning" if doubts else "clean", result.headline, doubts)
     return _render(Report("Tuning", result.controller, verdict, [section]))
 

@@ -8,6 +8,12 @@ from idroop_rt.common.arrays import Floats
 from idroop_rt.scenario.schema import Scenario
 
 RESPONSE_KEYS = ("nadir_hz", "zenith_hz", "rocof_hz_per_s", "peak_p_mw")
+_SWING_S = 1.0
+
+
+def is_late_nadir(scenario: Scenario, nadir_t_s: float) -> bool:
+    """Within the last swing of the machines, so that the next one may go deeper."""
+    return nadir_t_s > max(scenario.run.duration_s - scenario.run.step_s - _SWING_S, 0.0)
 
 
 class ResponseMeter:

@@ -31,7 +31,7 @@ class ContingencyResult(StudyResult[ContingencyRow]):
     metric: str
     """What ranks the contingencies."""
     worst: str | None
-    """The name of the worst contingency. One that is unstable is worse than any that is stable."""
+    """The name of the worst contingency. Unstable ones come first, then those that fail, then the rest."""
     skipped: dict[str, str]
     """The single trips that the model cannot represent, each with the reason. They are not judged."""
     checks: list[dict[str, Any]]

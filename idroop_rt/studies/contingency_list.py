@@ -38,7 +38,7 @@ class ContingencyList:
         self.events: dict[str, list[GridEvent]] = {}
         self.skipped: dict[str, str] = {}
         """The single trips that the model cannot represent, each with the reason."""
-        self.notes = [f"each contingency replaces the scenario's own grid events, from t = {self.at_s:g} s"]
+        self.notes = [f"each contingency replaces the scenario's own grid events, by default at t = {self.at_s:g} s"]
         self.notes *= bool(own_steps)
         if isinstance(sources, Mapping) and not isinstance(sources.get("kind"), str):
             for name, events in sources.items():
@@ -89,6 +89,8 @@ class ContingencyList:
             make_plan(scenario, complete=self._plan.network)
         except InputError as error:
             raise InputError(f"{name}: {str(error).removeprefix(f'{scenario.source}: ')}") from None
+        if (left_s := scenario.run.duration_s - max(event.at_s for event in events)) < scenario.run.duration_s / 10:
+            self.notes.append(f"{name} acts only {left_s:.3g} s before the end, so its effect may not show")
         self._keep(name, events)
 
     def _event(self, source: Any) -> GridEvent:

@@ -25,7 +25,8 @@ def plans_by_model(scenario: Scenario, models: str | Iterable[str] | None) -> tu
     """None means the scenario's own. "all" puts that first, and leaves out, with a note, those that lack data."""
     own = model_name(scenario)
     is_all = isinstance(models, str) and models == "all"
-    names = [own] if models is None else [own, *MODELS] if is_all else [models] if isinstance(models, str) else models
+    listed = [name.strip() for name in models.split(",")] if isinstance(models, str) else models
+    names = [own] if listed is None else [own, *MODELS] if is_all else listed
     plans, notes = {}, []
     for name in dict.fromkeys(names):
         if name not in MODELS:

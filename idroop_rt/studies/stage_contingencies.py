@@ -8,7 +8,7 @@ from idroop_rt.studies.candidates import ChangedBuses, RolloutCandidates
 from idroop_rt.studies.contingencies import ContingencyRow, skipped_notes, worst_first
 from idroop_rt.studies.contingency_list import Contingencies, ContingencyList
 from idroop_rt.studies.execution.workers import Workers
-from idroop_rt.studies.judging import EVENT_METRICS, Judge, JudgedRow
+from idroop_rt.studies.judging import EVENT_METRICS, STILL_FALLING, Judge, JudgedRow
 from idroop_rt.studies.progress import Progress
 
 MAX_CASES = 50_000
@@ -41,6 +41,8 @@ class StageContingencies:
             progress(done / len(variants), f"{done:,} of {len(variants):,} contingencies")
 
         judge.judge(variants, record)
+        if any(STILL_FALLING in (row["warning"] or "") for own in self._judged.values() for row in own.values()):
+            self.notes.append(f"contingencies: in some, {STILL_FALLING}")
         self.notes += [f"contingencies: {note}" for note in judge.notes if note not in self._candidates.notes]
 
     def rows(self, fleet: ChangedBuses) -> list[ContingencyRow]:

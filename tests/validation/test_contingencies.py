@@ -123,3 +123,19 @@ def test_a_stage_must_pass_every_contingency():
 def test_a_list_that_cannot_be_judged_is_refused(against, message):
     with pytest.raises(InputError, match=message):
         contingencies(fleet(), against)
+
+
+def test_a_check_on_one_agent_is_judged_and_failures_come_first():
+    result = contingencies(
+        fleet(check=[{"metric": "agents.2.saturated_steps", "max": 0}]), "generators", metric="zenith_hz"
+    )
+    assert [row["contingency"] for row in result.rows if not row["ok"]] == [result.worst] == ["generator 39"]
+
+
+@pytest.mark.parametrize("jitter_s", [0.0, 0.02], ids=["predicted", "run"])
+def test_a_run_that_ends_before_the_nadir_gets_a_warning(jitter_s):
+    for duration_s in (1.5, 5.0):
+        data = load_scenario(fleet(), {"run.duration_s": duration_s, "inverter.jitter_s": jitter_s})
+        result = contingencies(data, [trip(35)])
+        assert ("still falling" in (result.rows[0]["warning"] or "")) == (duration_s == 1.5)
+    assert any("0.1 s before the end" in note for note in contingencies(data, trip(35) | {"at_s": 4.9}).notes)

@@ -126,3 +126,18 @@ def test_parameters_of_the_scenario_are_never_dropped_unseen():
     assert tune(batteries(), controller="idroop nu=0.1", parameters="delta").inverter[0]["params"]["r"] == 18.85
     notes = compare(batteries(), controllers=["idroop nu=0.1", "droop r=9"], in_process=True).notes
     assert "idroop: the defaults of r, delta apply, and not the scenario's values" in notes
+
+
+def test_a_fixed_parameter_stays_and_a_failing_check_is_told():
+    data = batteries() | {"check": [{"metric": "peak_p_mw", "max": 10.0}]}
+    result = tune(data, controller="idroop delta=0.2")
+    assert list(result.params) == ["nu"] and result.tuned.inverter[0].params["delta"] == 0.2
+    assert result.failed_checks == ["peak_p_mw"] and not result.ok and not summary_of(result.tuned)["ok"]
+    with pytest.raises(InputError, match="nothing is left to tune"):
+        tune(data, controller="droop r=10")
+
+
+def test_before_is_the_scenario_as_it_was_given():
+    result = tune(batteries(), controller="virtual_inertia", allow_saturation=True)
+    assert result.before["nadir_hz"] == idroop_rt.analyze(batteries())["sampled"]["nadir_hz"]
+    assert result.untuned.inverter[0].controller == "idroop" and result.before["params"] == {"mv": None}

@@ -103,3 +103,21 @@ def test_other_entries_stay_and_a_controller_without_a_linear_form_is_run():
 def test_a_question_that_cannot_be_answered_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         idroop_rt.siting(batteries(), **options)
+
+
+def test_a_tie_is_called_a_tie():
+    data = load_scenario(batteries(), {"event": [{"kind": "power_step", "at_s": 1.0, "bus": 16, "p_mw": 100.0}]})
+    data = data.with_overrides({"run.duration_s": 1.1})
+    assert any("tie for the best nadir_hz" in note and "zenith_hz" in note for note in siting(data, 1).notes)
+
+
+def test_a_best_set_that_fails_in_another_model_is_named():
+    result = siting(batteries(check=[{"metric": "nadir_hz", "min": 59.4}]), 1, models="linear_xd, linear")
+    assert f"{result.best[0]}, the best set in linear_xd, FAILS in linear: nadir_hz" in result.notes[0]
+
+
+def test_checks_are_judged_whatever_the_metric():
+    data = batteries(noise={"power": 1e-3}, check=[{"metric": "nadir_hz", "min": 59.5}])
+    result = siting(data, 1, [30, 31], metric="variance_hz2")
+    nadir_hz = run_at(data, result.best)["nadir_hz"]
+    assert not result.ok and result.rows[0]["failure"] == f"nadir_hz = {nadir_hz:.7g} is below 59.5"

@@ -182,3 +182,14 @@ def test_a_collapse_on_the_way_to_a_stable_point_is_in_the_verdict():
     assert summary["status"] == "diverged" and found["sampled"]["stable"]
     assert (summary["stable"], found["throughout"]["stable"]) == (False, False)
     assert f"at t = {found['throughout']['worst_at_s']:g} s" in summary["reason"]
+
+
+def test_jitter_that_spans_an_unstable_window_gives_no_verdict():
+    def verdict(**link):
+        machines = [{"buses": "generators", "h_s": 4.0, "rating_mva": 150.0}]
+        grid = {"network": "case14", "governor_r": 9.4, "governor_lag_s": 5.0, "damping": 0.03}
+        law = {"buses": [3], "controller": "idroop", "params": {"r": 30.0, "nu": 0.15, "delta": 0.3}, **link}
+        return idroop_rt.analyze({"grid": grid, "machine": machines, "inverter": [law]})["throughout"]["stable"]
+
+    assert [verdict(delay_s=delay_s) for delay_s in (0.04, 0.14, 0.34)] == [True, False, True]
+    assert verdict(delay_s=0.04, jitter_s=0.3) is None

@@ -27,6 +27,7 @@ class PredictedSummary(StabilityKeys):
     checks: list[CheckResult]
     notes: list[str]
     ignored_dynamics: str | None
+    still_falling: bool
     nadir_hz: NotRequired[float]
     zenith_hz: NotRequired[float]
     rocof_hz_per_s: NotRequired[float]
@@ -71,5 +72,6 @@ def _summary(prediction: Prediction, verdict: Stability, metrics: dict[str, Any]
     plan = prediction.plan
     summary = {"status": "predicted", "reason": None, "stable": True, "stable_reason": verdict.reason, **metrics}
     checks = [judge(check, summary) for check in plan.scenario.check]
+    summary["still_falling"] = "nadir_hz" in metrics and prediction.still_falling
     summary |= {"checks": checks, "ok": all(check["passed"] for check in checks)}
     return cast(PredictedSummary, summary | {"notes": all_notes(plan), "ignored_dynamics": plan.ignored_dynamics})

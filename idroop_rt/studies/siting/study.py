@@ -1,9 +1,9 @@
 """``siting`` and its result."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from math import isfinite
+from math import inf, isfinite
 from typing import Any, TypedDict, cast
 
 from idroop_rt.common.buses import Bus
@@ -25,6 +25,7 @@ from idroop_rt.studies.siting.search import BusSet, Rank, SetSearch, choose_sear
 COMPARED_SETS = 3
 """The best of each model are judged in every other one too."""
 _CLOSE = 0.01
+_TIE = 1e-12
 
 
 class SitingRow(JudgedRow):
@@ -63,7 +64,7 @@ class SitingResult(StudyResult[SitingRow]):
     rankings: list[ModelRanking]
     """For each model: ``best``, ``runner_up``, the ``gap`` between them, and the ``baseline`` with no such inverter."""
     models_agree: bool
-    """Whether every model has the same best buses."""
+    """Whether every model has the same best buses. With one model, that says nothing."""
     checks: list[dict[str, Any]]
     """The scenario's checks."""
     rocof_window_s: float
@@ -193,8 +194,8 @@ class _Sets:
         """None where either is unstable, since its metric then says little."""
         if is_unstable(self._judged[model][buses]) or is_unstable(self._judged[model][best]):
             return None
-        gap = self._cost(model, buses) - self._cost(model, best)
-        return gap if isfinite(gap) else None
+        own, least = self._cost(model, buses), self._cost(model, best)
+        return 0.0 if own == least == -inf else own - least if isfinite(own - least) else None
 
     def rows(self, model: str) -> list[SitingRow]:
         ranked, rows = self.ranked(model), []
@@ -220,6 +221,7 @@ class _Sets:
         if len({sets[0] for sets in ranked.values()}) > 1:
             bests = "; ".join(f"{_text(sets[0])} in {model}" for model, sets in ranked.items())
             notes.insert(0, f"the best buses depend on the grid model: {bests}")
+        notes[:0] = failures_elsewhere([row for model in ranked for row in self.rows(model)])
         if len(self._plans) == 1:
             notes.append("another grid model may rank the buses differently; check that with `models`")
         return notes + ["a greedy search with swaps may miss the best set"] * (self._search == "greedy")
@@ -232,10 +234,24 @@ class _Sets:
         if gain is not None and gain < 0:
             notes.append(f"{self._metric} is better without these inverters than with the best set")
         gaps = [self._gap(model, buses, best) for buses in ranked[1:] if judged[buses]["ok"] == judged[best]["ok"]]
-        if close := sum(gap is not None and gap <= _CLOSE * abs(gain or 0.0) for gap in gaps):
+        if tied := sum(gap is not None and gap <= _TIE for gap in gaps):
+            rises = self._metric == "nadir_hz" and abs(gain or 0.0) <= _TIE
+            advice = "; for a loss of load, set `metric` to zenith_hz" * rises
+            notes.append(f"{tied + 1:,} sets tie for the best {self._metric}, so their order means nothing{advice}")
+        elif close := sum(gap is not None and gap <= _CLOSE * abs(gain or 0.0) for gap in gaps):
             others = "1 other set is" if close == 1 else f"{close:,} other sets are"
             notes.append(f"{others} within {_CLOSE:.0%} of what the best one gains, so {self._metric} hardly decides")
         return notes
+
+
+def failures_elsewhere(rows: Sequence[Mapping[str, Any]]) -> list[str]:
+    """For each set that is the best, and passes, in one model, but fails in another."""
+    bests = {row["buses"]: row["model"] for row in rows if row["rank"] == 1 and row["ok"]}
+    return [
+        f"{row['buses']}, the best set in {bests[row['buses']]}, FAILS in {row['model']}: {row['failure']}"
+        for row in rows
+        if row["buses"] in bests and not row["ok"]
+    ]
 
 
 def _text(buses: BusSet) -> str:

@@ -1,7 +1,7 @@
 """The parameters that are tuned, and the coordinates in which they are searched."""
 
 import inspect
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from math import floor, isfinite, log10, prod
 from numbers import Real
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from idroop_rt.common.arrays import Floats
-from idroop_rt.errors import InputError, list_choices, suggest
+from idroop_rt.errors import InputError, list_choices, some, suggest
 from idroop_rt.plugins.loading import controller_class
 
 MAX_PARAMETERS = 4
@@ -47,14 +47,21 @@ class Parameter:
 
 
 class ParameterSpace:
-    def __init__(self, controller: str, given: Mapping[str, Any], wanted: Parameters | None) -> None:
-        """``given`` holds the values in the scenario."""
+    def __init__(
+        self, controller: str, given: Mapping[str, Any], wanted: Parameters | None, fixed: Collection[str]
+    ) -> None:
+        """``given`` holds the values in the scenario, and ``fixed`` the names that came with the controller."""
         cls = controller_class(controller)
         accepted = inspect.signature(cls).parameters
         takes_any = any(it.kind is it.VAR_KEYWORD for it in accepted.values())
         names = [name for name, it in accepted.items() if it.kind not in (it.VAR_KEYWORD, it.VAR_POSITIONAL)]
-        wanted = cls.tuning_ranges if wanted is None else [wanted] if isinstance(wanted, str) else wanted
+        usual_names = [name for name in cls.tuning_ranges if name not in fixed]
+        wanted = usual_names if wanted is None else [wanted] if isinstance(wanted, str) else wanted
         ranges = dict(wanted) if isinstance(wanted, Mapping) else dict.fromkeys(wanted)
+        if both := [name for name in ranges if name in fixed]:
+            raise InputError(f"{both[0]} is fixed by `controller`, and named in `parameters`; give it in only one")
+        if not ranges and cls.tuning_ranges:
+            raise InputError(f"`controller` fixes {some(cls.tuning_ranges)}, so nothing is left to tune")
         if not ranges:
             raise InputError(f"say with `parameters` what to tune; {list_choices(dict.fromkeys([*names, *given]))}")
         if len(ranges) > MAX_PARAMETERS:

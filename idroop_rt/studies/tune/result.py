@@ -50,9 +50,11 @@ class TuneResult:
     on_bound: list[str]
     """The parameters that ended on a bound of their range."""
     before: TuneRow
-    """The predictions for the values before tuning."""
+    """The predictions for the scenario as it was given."""
     after: TuneRow
     """The predictions for ``params``."""
+    failed_checks: list[str]
+    """The metrics of the scenario's checks that ``params`` are predicted to fail."""
     trade_off: list[TuneRow]
     """Other choices, the best nadir first. Empty unless it was asked for."""
     inverter: list[dict[str, Any]]
@@ -82,8 +84,8 @@ class TuneResult:
 
     @property
     def ok(self) -> bool:
-        """The new gains are stable, and no caveat applies to their predictions."""
-        return bool(self.after["stable"]) and not any(self.after["caveats"].values())
+        """The new gains are stable, no check is predicted to fail, and no caveat applies."""
+        return bool(self.after["stable"]) and not (self.failed_checks or any(self.after["caveats"].values()))
 
     @property
     def rows(self) -> list[dict[str, Any]]:

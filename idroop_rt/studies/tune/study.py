@@ -1,6 +1,6 @@
 """``tune``."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from math import prod
 from typing import Any, cast
 
@@ -15,7 +15,10 @@ from idroop_rt.errors import InputError, error_context, some
 from idroop_rt.plan.build import make_plan
 from idroop_rt.plan.simplifications import all_notes
 from idroop_rt.plugins.loading import create_controller
-from idroop_rt.scenario.events import Deploy, is_disturbance
+from idroop_rt.results.checks import describe_failures, judge
+from idroop_rt.results.records import CheckResult
+from idroop_rt.results.response import RESPONSE_KEYS
+from idroop_rt.scenario.events import ControlLaw, Deploy, is_disturbance
 from idroop_rt.scenario.load import ScenarioSource, load_scenario
 from idroop_rt.scenario.schema import Scenario, require_grid
 from idroop_rt.studies.candidates import certified
@@ -49,19 +52,23 @@ def tune(
     ``controller`` is a name, or a name with parameters that stay fixed, as in ``"virtual_inertia r=20"``. If no
     inverter has it, all get it. ``parameters`` lists what to tune, or gives ranges, as in ``{"mv": (0.01, 1)}``.
     """
-    base = load_scenario(scenario)
+    base = untuned = load_scenario(scenario)
     require_grid(base)
     only_noise = has_noise(base) and not any(map(is_disturbance, base.event))
     objective = ("variance" if only_noise else "nadir") if goal is None else goal
     wanted = TuningGoal(objective, min_delay_margin_s, max_peak_p_mw, allow_saturation)
-    base, name, notes = _with_controller(base, controller)
+    with error_context("`controller`"):
+        law = None if controller is None else read_law(controller)
+    base, name, notes = _with_controller(base, law)
     plan = make_plan(base)
     with threadpool_limits(1):
         with error_context(base.source):
             before = Prediction(plan)
             require_tunable(before, wanted, name, trade_off=trade_off)
         buses = tuned_buses(before, name)
-        space = _space(name, [it.entry.params for it in plan.inverters if it.bus in buses], parameters)
+        space = _space(
+            name, [it.entry.params for it in plan.inverters if it.bus in buses], parameters, law.params if law else {}
+        )
         expected = prod(map(len, space.axes())) + _USUAL_TRIALS * len(space.names) * (3 if trade_off else 1)
         with progress_bar(progress, "tune") as show:
 
@@ -73,6 +80,14 @@ def tune(
             others = trade_off_gains(trials, wanted, gains) if trade_off else []
             show(1.0, f"{len(trials.tried):,} trials")
         after = trials.predict(gains)
+        values_before = space.before
+        if base != untuned:  # "before" is what the user has, and not the new law's defaults
+            before = Prediction(make_plan(untuned, complete=plan.network), grid=before.scheduled_grid)
+            if all(entry.controller != name for entry in untuned.inverter):
+                values_before = dict.fromkeys(space.names)
+        row = _row(after, space.named(gains))
+        failed = _failed_checks(base, row)
+        notes += [f"the gains are predicted to fail the scenario's checks: {describe_failures(failed)}"] * bool(failed)
         notes += [*after.law_notes, *after.notes, *_range_notes(before, after, space, gains)]
         return TuneResult(
             scenario=base.name,
@@ -82,8 +97,9 @@ def tune(
             ranges={it.name: [it.low, it.high] for it in space.parameters},
             buses=buses,
             on_bound=[it.name for it, value in zip(space.parameters, gains, strict=True) if it.is_on_bound(value)],
-            before=_row(before, space.before),
-            after=_row(after, space.named(gains)),
+            before=_row(before, values_before),
+            after=row,
+            failed_checks=[check["metric"] for check in failed],
             trade_off=[_row(trials.predict(other), space.named(other)) for other in others],
             inverter=[entry.model_dump(exclude_defaults=True) for entry in after.plan.scenario.inverter],
             f_nominal_hz=plan.network.f_nominal_hz,
@@ -91,19 +107,17 @@ def tune(
             notes=[*all_notes(plan), *notes, *_warning_notes(after, name, space.named(gains), wanted)],
             ignored_dynamics=plan.ignored_dynamics,
             tuned=after.plan.scenario,
-            untuned=base,
+            untuned=untuned,
         )
 
 
-def _with_controller(scenario: Scenario, choice: ControllerChoice | None) -> tuple[Scenario, str, list[str]]:
+def _with_controller(scenario: Scenario, law: ControlLaw | None) -> tuple[Scenario, str, list[str]]:
     """The scenario to tune, the controller's name, and notes."""
     present = list(dict.fromkeys(entry.controller for entry in scenario.inverter if entry.controller))
-    if choice is None:
+    if law is None:
         if len(present) > 1 and "idroop" not in present:
             raise InputError(f"{scenario.source} has {some(present)}; say with `controller` which one to tune")
         return scenario, present[0] if len(present) == 1 else "idroop", []
-    with error_context("`controller`"):
-        law = read_law(choice)
     name = law.controller or ""
     if name in present:
         own = {number: entry for number, entry in enumerate(scenario.inverter) if entry.controller == name}
@@ -115,9 +129,11 @@ def _with_controller(scenario: Scenario, choice: ControllerChoice | None) -> tup
     return laws.applied(laws.names[0], scenario), name, laws.notes
 
 
-def _space(controller: str, given: list[dict[str, Any]], parameters: Parameters | None) -> ParameterSpace:
+def _space(
+    controller: str, given: list[dict[str, Any]], parameters: Parameters | None, fixed: Collection[str]
+) -> ParameterSpace:
     """``given`` holds each tuned inverter's parameters."""
-    space = ParameterSpace(controller, given[0], parameters)
+    space = ParameterSpace(controller, given[0], parameters, fixed)
     for name in space.names:
         if any(params.get(name) != given[0].get(name) for params in given):
             space.before[name] = None
@@ -130,6 +146,12 @@ def _space(controller: str, given: list[dict[str, Any]], parameters: Parameters 
         except InputError as error:
             errors.append(error)
     raise InputError(f"{some(space.names)} cannot be tuned: {errors[0]}; choose others with `parameters`")
+
+
+def _failed_checks(scenario: Scenario, row: TuneRow) -> list[CheckResult]:
+    """Of those that have a prediction. They are no limits of the search."""
+    predicted = [check for check in scenario.check if check.metric in (*RESPONSE_KEYS, "delay_margin_s")]
+    return [found for check in predicted if (found := judge(check, row))["passed"] is False]
 
 
 def _range_notes(before: Prediction, after: Prediction, space: ParameterSpace, gains: Gains) -> list[str]:
