@@ -128,7 +128,7 @@ class Judge:
         return cast(JudgedRow, row)
 
 
-def _is_still_falling(scenario: Scenario, summary: Summary) -> bool:
+def _is_still_falling(scenario: Scenario, summary: Mapping[str, Any]) -> bool:
     """A frequency that only creeps to its final value has its nadir at the end too, and that does not count."""
     if summary["status"] == "predicted":
         return bool(summary["still_falling"])
