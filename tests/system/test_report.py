@@ -57,7 +57,10 @@ def show(page, folder):
 
 def cells(page, key):
     rows = page.locator(f"#{key} tbody tr").evaluate_all("rows => rows.map(r => [...r.cells].map(c => c.textContent))")
-    return {row[0]: row[1:] for row in rows}
+    joined = {}
+    for name, *values in rows:  # a wide table goes on below, under the same names
+        joined[name] = joined.get(name, []) + values
+    return joined
 
 
 @pytest.mark.slow
