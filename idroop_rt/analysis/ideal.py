@@ -8,11 +8,9 @@ import numpy as np
 from scipy.linalg import block_diag, solve_continuous_lyapunov
 
 from idroop_rt.analysis.loop import MIN_DECAY_PER_S, Loop
-from idroop_rt.analysis.participation import Eigenstructure, StateLabel, largest_participants
+from idroop_rt.analysis.participation import LEAST_SWING, Eigenstructure, StateLabel, largest_participants
 from idroop_rt.analysis.types import Mode, Participant
 from idroop_rt.common.arrays import Floats
-
-_LEAST_SWING = 1e-6
 
 
 class IdealLoop:
@@ -88,7 +86,7 @@ class IdealLoop:
         buses, swings = self._loop.grid.machine_buses, np.abs(self._c @ shapes)
         modes = []
         for pole, swing in zip(poles.astype(complex).tolist(), swings.T, strict=True):
-            if pole.imag > _LEAST_SWING * abs(pole):
+            if pole.imag > LEAST_SWING * abs(pole):
                 bus, participation = buses[int(swing.argmax())], self._participants_at(pole)
                 ratio = -pole.real / abs(pole)
                 modes.append(Mode(f_hz=pole.imag / tau, damping_ratio=ratio, bus=bus, participation=participation))

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.linalg import qr
 
-from idroop_rt.analysis.participation import Eigenstructure, StateLabel, largest_participants
+from idroop_rt.analysis.participation import LEAST_SWING, Eigenstructure, StateLabel, largest_participants
 from idroop_rt.analysis.sampled import WAITING_ANSWER
 from idroop_rt.common.arrays import Complexes, Floats
 from idroop_rt.errors import InputError, requires_extra
@@ -18,7 +18,6 @@ from idroop_rt.errors import InputError, requires_extra
 if TYPE_CHECKING:
     import pandas
 
-_LEAST_SWING = 1e-6
 _GONE_IN_ONE_STEP = 1e-9
 _MAX_POLE_ERROR = 1e-6
 _DEVICES_NAMED = 3
@@ -117,7 +116,7 @@ class LinearSystem:
             is_false = (found.factors @ in_links > 0.5) & (size < 1) & (found.errors > _MAX_POLE_ERROR * size)
             is_mode &= (size > _GONE_IN_ONE_STEP) & ~is_false
         poles = np.log(poles[is_mode]) / self.dt_s if self.dt_s else poles[is_mode]
-        poles.imag = np.where(np.abs(poles.imag) > _LEAST_SWING * np.abs(poles), np.abs(poles.imag), 0.0)
+        poles.imag = np.where(np.abs(poles.imag) > LEAST_SWING * np.abs(poles), np.abs(poles.imag), 0.0)
         order = np.lexsort((-poles.real, _damping_ratios(poles)))
         return poles[order], found.factors[is_mode][order]
 

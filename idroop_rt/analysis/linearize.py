@@ -26,6 +26,7 @@ from idroop_rt.controller import TransferFunction
 from idroop_rt.errors import InputError
 from idroop_rt.grid.exact_step import discretize
 from idroop_rt.plan.build import make_plan
+from idroop_rt.plan.machines import select_buses
 from idroop_rt.plan.simplifications import all_notes
 from idroop_rt.results.trace import FREQUENCY, INPUT, MEASURED, POWER, SETPOINT
 from idroop_rt.scenario.events import ImpedanceStep, LoadRamp, PowerStep
@@ -61,8 +62,12 @@ def linearize(
         injected = _injected_buses(prediction, buses)
         try:
             with np.errstate(all="ignore"):
-                build = _sampled if sampled else _ideal_open if is_open else _ideal_closed
-                matrices, driven, dt_s = build(whole_loop, grid.drive(injected), is_open)
+                injection, dt_s = grid.drive(injected), None
+                if sampled:
+                    matrices, period_steps = _sampled(whole_loop, injection, is_open)
+                    dt_s = plan.time_s(period_steps)
+                else:
+                    matrices = (_ideal_open if is_open else _ideal_closed)(whole_loop, injection)
         except (TooLarge, np.linalg.LinAlgError) as reason:
             raise InputError(f"this loop cannot be linearised: {reason}") from None
         if not all(np.isfinite(matrix).all() for matrix in (matrices.a, matrices.b, matrices.c, matrices.d)):
@@ -71,6 +76,7 @@ def linearize(
     for warning in warnings:
         logging.getLogger("idroop_rt").warning("warning: %s", plain(warning))
     ports = [port.inverter.bus for port in whole_loop.ports]
+    driven = ports if sampled or is_open else [ports[index] for index in _noisy_ports(whole_loop)]
     inputs = [*_named(INPUT, injected), *_named(SETPOINT if is_open else NOISE, driven)]
     outputs = [
         *_named(FREQUENCY, grid.machine_buses),
@@ -82,7 +88,7 @@ def linearize(
         np.pad(grid.idle, [(0, len(matrices.a) - len(grid.a)), (0, 0)]),
         inputs=inputs,
         outputs=outputs,
-        dt_s=None if dt_s is None else plan.time_s(round(dt_s / grid.step_s)),
+        dt_s=dt_s,
         at_s=plan.time_s(prediction.step),
         title=f"the {'sampled' if sampled else 'ideal'} {loop} loop",
         warnings=warnings,
@@ -107,10 +113,7 @@ def _injected_buses(prediction: Prediction, buses: Iterable[Bus] | None) -> list
     if buses is None:
         disturbed = [event.bus for _, event in plan.timeline if isinstance(event, PowerStep | LoadRamp | ImpedanceStep)]
         buses = [*plan.system.machine_buses, *disturbed]
-    labels = list(dict.fromkeys(map(bus_label, buses)))
-    for bus in labels:
-        plan.network.node(bus)
-    return labels
+    return select_buses(list(dict.fromkeys(map(bus_label, buses))), plan.network)
 
 
 def _left_out(sampled: bool) -> str:
@@ -122,30 +125,31 @@ def _named(prefix: str, buses: Iterable[Bus]) -> list[str]:
 
 
 def _in_mw_and_hz(matrices: Matrices, inputs: list[str], outputs: list[str]) -> Matrices:
+    """From per unit and rad/s."""
     to_inner = np.array([tau if name.startswith(NOISE) else 1 / BASE_MVA for name in inputs])
     to_outer = np.array([BASE_MVA if name.startswith(POWER) else 1 / tau for name in outputs])[:, None]
     return replace(matrices, b=matrices.b * to_inner, c=to_outer * matrices.c, d=to_outer * matrices.d * to_inner)
 
 
-Built = tuple[Matrices, list[Bus], float | None]
-"""In per unit and rad/s; the buses whose setpoint or noise is an input; and the time step."""
+def _noisy_ports(loop: Loop) -> list[int]:
+    """Those whose noise is an input of the ideal loop. White noise has no derivative."""
+    return [index for index, port in enumerate(loop.ports) if not port.continuous.realisation.e]
 
 
-def _ideal_closed(loop: Loop, injection: Floats, is_open: bool) -> Built:
+def _ideal_closed(loop: Loop, injection: Floats) -> Matrices:
     ideal, size = IdealLoop(loop), len(loop.grid.a)
     laws = [port.continuous.realisation for port in loop.ports]
-    noisy = [index for index, law in enumerate(laws) if not law.e]  # white noise has no derivative
+    noisy = _noisy_ports(loop)
     ab = np.hstack([ideal.a, ideal.from_power(injection), ideal.from_sensor_noise[:, noisy]])
     measured = np.zeros((len(laws), ab.shape[1]))
     measured[:, :size] = loop.sensors
     measured[noisy, ab.shape[1] - len(noisy) + np.arange(len(noisy))] = 1.0
     power = np.diag([law.d for law in laws]) @ measured + np.diag([law.e for law in laws]) @ loop.sensors @ ab[:size]
     power[:, size : len(ab)] += ideal.law_c
-    matrices = _split(ab, np.vstack([_widened(loop.grid.c, ab.shape[1]), power]), ideal.state_labels)
-    return matrices, [loop.ports[index].inverter.bus for index in noisy], None
+    return _split(ab, np.vstack([_widened(loop.grid.c, ab.shape[1]), power]), ideal.state_labels)
 
 
-def _ideal_open(loop: Loop, injection: Floats, is_open: bool) -> Built:
+def _ideal_open(loop: Loop, injection: Floats) -> Matrices:
     grid, size, count = loop.grid, len(loop.grid.a), len(loop.ports)
     labels = [*grid.state_labels, *(label for port in loop.ports for label in port.lag_labels)]
     unit = np.eye(len(labels) + injection.shape[1] + count)  # each signal is a row, over the state and the input
@@ -159,12 +163,11 @@ def _ideal_open(loop: Loop, injection: Floats, is_open: bool) -> Built:
                 state = next(lags)
                 ab[state], signal[:] = (signal - unit[state]) / lag_s, unit[state]
     ab[:size] = grid.a @ unit[:size] + injection @ unit[len(labels) : len(unit) - count] + loop.drive @ power
-    matrices = _split(ab, np.vstack([grid.c @ unit[:size], power, measured]), labels)
-    return matrices, [port.inverter.bus for port in loop.ports], None
+    return _split(ab, np.vstack([grid.c @ unit[:size], power, measured]), labels)
 
 
-def _sampled(loop: Loop, injection: Floats, is_open: bool) -> Built:
-    """Over the common period of all the sample periods, for which the inputs are held."""
+def _sampled(loop: Loop, injection: Floats, is_open: bool) -> tuple[Matrices, int]:
+    """Over the common period of all the sample periods, for which the inputs are held. With them comes its length."""
     model, grid, count = SampledLoop(loop), loop.grid, len(loop.ports)
     size, injected = model.size, injection.shape[1]
     from_injection = discretize(grid.a, injection, grid.step_s)[1]
@@ -178,7 +181,7 @@ def _sampled(loop: Loop, injection: Floats, is_open: bool) -> Built:
         whole[:size] = rows[:size] @ whole
     assert outputs is not None
     matrices = _split(whole[:size], np.vstack([_widened(grid.c, len(whole)), outputs]), model.state_labels)
-    return matrices, [port.inverter.bus for port in loop.ports], model.period_steps * grid.step_s
+    return matrices, model.period_steps
 
 
 def _widened(matrix: Floats, columns: int) -> Floats:

@@ -11,6 +11,8 @@ from scipy.linalg import eig
 from idroop_rt.analysis.types import Participant
 from idroop_rt.common.arrays import Complexes, Floats
 
+LEAST_SWING = 1e-6
+"""A pole whose imaginary part is less than this share of it counts as real."""
 MIN_PARTICIPATION = 0.01
 MAX_PARTICIPANTS = 10
 

@@ -58,11 +58,6 @@ def read_scenario(source: str, assignments: list[str] | None) -> "Scenario":
     return load_scenario(source, parse_assignments(assignments or [], "--set"))
 
 
-def split_list(text: str) -> list[str]:
-    """The words of a list with commas."""
-    return [word.strip() for word in text.split(",") if word.strip()]
-
-
 @contextmanager
 def output_folder(out: Path | None, name: str) -> Iterator[Path]:
     """The folder ``out``, or else a new one in runs/ that starts with ``name``, which is removed if it stays empty."""

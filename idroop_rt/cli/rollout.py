@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from idroop_rt.cli.options import InProcess, Json, Out, Overwrite, ScenarioArgument, Set, read_scenario, split_list
+from idroop_rt.cli.options import InProcess, Json, Out, Overwrite, ScenarioArgument, Set, read_scenario
 from idroop_rt.cli.studies import (
     Jobs,
     Lines,
@@ -15,12 +15,12 @@ from idroop_rt.cli.studies import (
     first_of,
     flag_rows,
     metric_columns,
+    printable_row,
     running_study,
 )
 from idroop_rt.cli.tables import print_table
 from idroop_rt.cli.terminal import prints_to_stderr
-from idroop_rt.common.key_values import parse_assignments
-from idroop_rt.results.flags import flags, margin_text
+from idroop_rt.common.key_values import parse_assignments, split_list
 from idroop_rt.results.labels import LABELS, first_pass, stage_name
 
 if TYPE_CHECKING:
@@ -104,7 +104,7 @@ def rollout(
 
 def _print_section(title: str, rows: Sequence[Row], columns: dict[str, str]) -> None:
     """A column with no value in it is left out."""
-    shown = [{**row, **_as_words(row)} for row in rows]
+    shown = list(map(_as_words, rows))
     filled = {key: heading for key, heading in columns.items() if any(row.get(key) is not None for row in shown)}
     if filled.keys() - {"stage", "bus"}:
         print(title)
@@ -113,8 +113,7 @@ def _print_section(title: str, rows: Sequence[Row], columns: dict[str, str]) -> 
 
 
 def _as_words(row: Row) -> dict[str, Any]:
-    margin = {"delay_margin_s": margin_text(row)} if "delay_margin_s" in row else {}
-    return margin | {"doubt": "DOES NOT APPLY" if row["caveat"] else None, "flags": ", ".join(flags(row)) or None}
+    return printable_row(row) | {"doubt": "DOES NOT APPLY" if row["caveat"] else None}
 
 
 def _explanations(named: Sequence[tuple[str, Row]], result: "RolloutResult | ScreenResult") -> Lines:

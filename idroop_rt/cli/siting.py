@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from idroop_rt.cli.options import Json, Out, Overwrite, ScenarioArgument, Set, read_scenario, split_list
+from idroop_rt.cli.options import Json, Out, Overwrite, ScenarioArgument, Set, read_scenario
 from idroop_rt.cli.studies import (
     Jobs,
     Lines,
@@ -18,7 +18,8 @@ from idroop_rt.cli.studies import (
     running_study,
 )
 from idroop_rt.cli.terminal import prints_to_stderr
-from idroop_rt.results.labels import LABELS
+from idroop_rt.common.key_values import split_list
+from idroop_rt.results.labels import LABELS, best_and_runner_up
 
 if TYPE_CHECKING:
     from idroop_rt.studies.siting.study import SitingResult
@@ -65,7 +66,7 @@ def siting(
             candidates if candidates in (None, "all", "generators") else split_list(candidates or ""),
             metric=metric,
             search=search,
-            models=models if models in (None, "all") else split_list(models or ""),
+            models=models,
             inverter=inverter,
             in_process=in_process,
             out=path,
@@ -84,11 +85,7 @@ def _print_siting(result: "SitingResult") -> Lines:
     naming = {"model": "model"} if several else {}
     print_judged(shown, naming | {"rank": "rank", "buses": "buses", "gap": f"gap\n{unit}"}, result.metric)
     for ranking in result.rankings:
-        text = ", ".join(map(str, ranking["best"]))
-        if ranking["runner_up"] and ranking["gap"] is not None:
-            text += (
-                f"; the runner-up {', '.join(map(str, ranking['runner_up']))} has a gap of {ranking['gap']:.3g} {unit}"
-            )
+        text = best_and_runner_up(ranking, result.metric)
         if ranking["baseline"] is not None:
             text += f"; with none, {result.metric} is {ranking['baseline']:.6g}"
         lines.append((f"Best in {ranking['model']}" if several else "Best", text))

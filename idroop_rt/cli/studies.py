@@ -11,7 +11,7 @@ from idroop_rt.cli.options import output_folder
 from idroop_rt.cli.tables import print_json, print_rows, print_table
 from idroop_rt.cli.terminal import EXIT_FAILED, ProgressLine, prints_to_stderr, say
 from idroop_rt.errors import with_flag_names
-from idroop_rt.results.flags import flags, margin_text
+from idroop_rt.results.flags import flags, with_margin_text
 from idroop_rt.results.labels import LABELS, capitalised
 
 if TYPE_CHECKING:
@@ -92,10 +92,13 @@ def titled_columns(*metrics: str) -> dict[str, str]:
     return {it: f"{capitalised(LABELS[it].short_name)}\n({LABELS[it].unit})" for it in metrics}
 
 
+def printable_row(row: Mapping[str, Any]) -> dict[str, Any]:
+    return with_margin_text(row) | {"flags": ", ".join(flags(row)) or None}
+
+
 def print_judged(rows: Sequence[Mapping[str, Any]], naming: Mapping[str, str], metric: str) -> None:
     """The table of a study that ranks its cases by ``metric``, which is the first of the figures."""
-    shown = [{**row, "flags": ", ".join(flags(row)) or None} for row in rows]
-    shown = [row | {"delay_margin_s": margin_text(row)} if "delay_margin_s" in row else row for row in shown]
+    shown = list(map(printable_row, rows))
     figures = metric_columns(metric, "nadir_hz", "rocof_hz_per_s", "peak_p_mw", "delay_margin_s")
     columns = {**naming, **figures, "source": "source", "stable": "stable", "ok": "passes", "flags": "warning"}
     print_table(shown, {key: text for key, text in columns.items() if any(row.get(key) is not None for row in shown)})

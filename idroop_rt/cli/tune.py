@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from idroop_rt.cli.options import ScenarioArgument, Set, read_scenario, split_list
+from idroop_rt.cli.options import ScenarioArgument, Set, read_scenario
 from idroop_rt.cli.tables import print_json
 from idroop_rt.cli.terminal import ProgressLine, prints_to_stderr, say
+from idroop_rt.common.key_values import split_list
 from idroop_rt.common.text import plain
 from idroop_rt.errors import InputError, with_flag_names
 from idroop_rt.results.flags import margin_text

@@ -30,3 +30,8 @@ def parse_assignments(assignments: Iterable[str], flag: str) -> dict[str, Any]:
         with error_context(f"{flag} {short_key(key.strip())}"):
             values[key.strip()] = parse_value(text)
     return values
+
+
+def split_list(text: str) -> list[str]:
+    """The words of a list with commas."""
+    return [word.strip() for word in text.split(",") if word.strip()]

@@ -26,9 +26,8 @@ def sweep_figure(study: Mapping[str, Any], metrics: Metrics = None, ax: AxesChoi
     places = {repr(value): value if numeric else index for index, value in enumerate(values)}
     lines: dict[str, dict[float, list[dict[str, Any]]]] = defaultdict(lambda: defaultdict(list))
     for row in rows:
-        lines[", ".join(str(row[key]) if key == "controller" else f"{key} = {row[key]}" for key in others)][
-            places[repr(row[across])]
-        ].append(row)
+        name = ", ".join(str(row[key]) if key == "controller" else f"{key} = {row[key]}" for key in others)
+        lines[name][places[repr(row[across])]].append(row)
     available = [metric for metric in _METRICS if any(row[metric] is not None for row in rows)]
     panels = Panels(choose_metrics(metrics, available), ax, columns=3, width=11.0)
     panels.label_x(literal(across))

@@ -26,6 +26,7 @@ from idroop_rt.scenario.events import (
     LineEvent,
     LineTrip,
     Switching,
+    is_disturbance,
 )
 from idroop_rt.scenario.schema import InverterEntry, Scenario
 
@@ -84,6 +85,10 @@ class Plan:
     def recorded_buses(self) -> list[Bus]:
         """Those whose voltages the trace holds."""
         return list(dict.fromkeys(select_buses(self.scenario.run.record_voltages or [], self.network)))
+
+    @property
+    def has_disturbance(self) -> bool:
+        return any(is_disturbance(event) for _, event in self.timeline)
 
     def laws(self) -> list[tuple[Bus, ControlLaw]]:
         """Every law that the run will put on a bus: those at t = 0, then the scheduled ones."""

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from idroop_rt.report.content import Row, Verdict
-from idroop_rt.results.labels import LABELS, first_pass
+from idroop_rt.results.labels import best_and_runner_up, first_pass
 from idroop_rt.studies.judging import STILL_FALLING
 from idroop_rt.studies.siting.study import failures_elsewhere
 
@@ -33,14 +33,10 @@ def _of_rollout(study: Row) -> list[str]:
 
 
 def _of_siting(study: Row) -> list[str]:
-    findings = []
-    for ranking in study["rankings"]:
-        text = f"best by {study['metric']} in the {ranking['model']} model: {', '.join(map(str, ranking['best']))}"
-        if ranking["gap"] is not None:
-            gap = f"{ranking['gap']:.3g} {LABELS[study['metric']].unit}"
-            text += f"; the runner-up {', '.join(map(str, ranking['runner_up']))} has a gap of {gap}"
-        findings.append(text)
-    return findings
+    metric = study["metric"]
+    return [
+        f"best by {metric} in the {it['model']} model: {best_and_runner_up(it, metric)}" for it in study["rankings"]
+    ]
 
 
 def _of_contingencies(study: Row) -> list[str]:

@@ -6,7 +6,7 @@ from idroop_rt.analysis.loop import MIN_GROWTH_PER_S
 from idroop_rt.report.content import Report, Row, Section, Table, Verdict, table_section, template_environment
 from idroop_rt.report.run import checks_section, run_verdict
 from idroop_rt.report.study import study_tables
-from idroop_rt.results.flags import margin_text, model_warnings
+from idroop_rt.results.flags import margin_text, model_warnings, with_margin_text
 from idroop_rt.results.labels import LABELS, label
 from idroop_rt.results.records import RunSummary
 from idroop_rt.studies.folder import StudyFolder
@@ -38,7 +38,7 @@ def study_html(folder: StudyFolder, study: Row) -> str:
 
 
 def tuning_html(result: "TuneResult") -> str:
-    rows = [row | {"delay_margin_s": margin_text(row)} for row in result.rows]
+    rows = list(map(with_margin_text, result.rows))
     shown = ("gains", *list(rows[0])[1 : 1 + len(result.params)], "stable", *_TUNING_METRICS, "caveat")
     columns = {key: label(key) if key in LABELS else key for key in shown}
     notes = [note for note in result.notes if note != result.ignored_dynamics]

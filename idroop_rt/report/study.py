@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from idroop_rt.errors import InputError
 from idroop_rt.report.content import MAX_ROWS, Plot, Report, Row, Section, Verdict, table_section
 from idroop_rt.report.findings import with_findings
-from idroop_rt.results.flags import flags, is_unjudged, is_unstable, margin_text, model_warnings
+from idroop_rt.results.flags import flags, is_unjudged, is_unstable, model_warnings, with_margin_text
 from idroop_rt.results.folder import RunFolder
 from idroop_rt.results.labels import LABELS
 from idroop_rt.studies.folder import StudyFolder
@@ -50,7 +50,7 @@ def study_tables(folder: StudyFolder, study: Row, max_rows: int = MAX_ROWS) -> R
     (title, noun), rows = _KINDS.get(study["kind"], (study["kind"].capitalize(), "rows")), study["rows"]
     rows = [row | {"degraded": _degradation(folder, study["kind"], row)} for row in rows]
     rows = [row | {"warning": ", ".join(filter(None, [*flags(row), row.get("warning")])) or None} for row in rows]
-    rows = [row | {"delay_margin_s": margin_text(row)} if "delay_margin_s" in row else row for row in rows]
+    rows = list(map(with_margin_text, rows))
     sections = []
     if claims := study.get("claims"):
         columns = {"holds": "Holds", "claim": "Claim", "result": "Result"}

@@ -63,3 +63,8 @@ def margin_text(outcome: Outcome) -> str | float | None:
         return "unstable"
     margin_s = outcome.get("delay_margin_s")
     return "any" if outcome.get("tolerates_any_delay") else "< 1 step" if margin_s == 0 else margin_s
+
+
+def with_margin_text(row: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy for a table, with its delay margin, if it has one, as ``margin_text`` gives it."""
+    return {**row, "delay_margin_s": margin_text(row)} if "delay_margin_s" in row else dict(row)

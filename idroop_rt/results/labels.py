@@ -42,3 +42,12 @@ def first_pass(rows: Sequence[Mapping[str, Any]], several_orders: bool) -> str:
     """If a rollout's baseline fails, this tells how many buses are needed to pass."""
     first = min((row for row in rows if row["ok"]), key=lambda row: row["stage"], default=None)
     return "no stage passes" if first is None else stage_name(first, several_orders)
+
+
+def best_and_runner_up(ranking: Mapping[str, Any], metric: str) -> str:
+    """Of one model in a siting study."""
+    text = ", ".join(map(str, ranking["best"]))
+    if ranking["gap"] is None:
+        return text
+    second = ", ".join(map(str, ranking["runner_up"]))
+    return f"{text}; the runner-up {second} has a gap of {ranking['gap']:.3g} {LABELS[metric].unit}"

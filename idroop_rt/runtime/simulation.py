@@ -130,10 +130,8 @@ class Simulation:
         """The rotor frequency of each machine in service, as the trace has it. This too begins the step."""
         self._begin_step()
         plant = self._session.plant
-        pairs, tripped = (
-            zip(plant.machine_buses, self._session.engine.machine_hz, strict=True),
-            plant.disturbances.outages.machines,
-        )
+        pairs = zip(plant.machine_buses, self._session.engine.machine_hz, strict=True)
+        tripped = plant.disturbances.outages.machines
         return {bus: f_hz for index, (bus, f_hz) in enumerate(pairs) if index not in tripped}
 
     def _begin_step(self) -> None:

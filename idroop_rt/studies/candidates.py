@@ -21,7 +21,7 @@ from idroop_rt.plugins.loading import create_controller
 from idroop_rt.results.records import StabilityKeys
 from idroop_rt.results.response import RESPONSE_KEYS
 from idroop_rt.results.summary import check_metric_names
-from idroop_rt.scenario.events import AgentEvent, Deploy, Withdraw, is_disturbance
+from idroop_rt.scenario.events import AgentEvent, Deploy, Withdraw
 from idroop_rt.scenario.load import ScenarioSource, load_scenario
 from idroop_rt.scenario.schema import InverterEntry, Scenario, require_grid
 from idroop_rt.studies.ranking import choose_metric, has_noise
@@ -116,7 +116,7 @@ class RolloutCandidates:
         ]
         if not self.buses:
             raise InputError(f"{target.source}: inverter: no bus differs from the baseline, so there is no rollout")
-        self.has_steps = any(is_disturbance(event) for _, event in self.plan.timeline)
+        self.has_steps = self.plan.has_disturbance
         self.has_noise = has_noise(target)
         self._grid = scheduled_grid(self.plan)
         self._forms = LinearForms()

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+from idroop_rt.common.key_values import split_list
 from idroop_rt.errors import InputError, suggest
 from idroop_rt.plan.build import make_plan
 from idroop_rt.plan.plan import Plan
@@ -25,7 +26,7 @@ def plans_by_model(scenario: Scenario, models: str | Iterable[str] | None) -> tu
     """None means the scenario's own. "all" puts that first, and leaves out, with a note, those that lack data."""
     own = model_name(scenario)
     is_all = isinstance(models, str) and models == "all"
-    listed = [name.strip() for name in models.split(",")] if isinstance(models, str) else models
+    listed = split_list(models) if isinstance(models, str) else models
     names = [own] if listed is None else [own, *MODELS] if is_all else listed
     plans, notes = {}, []
     for name in dict.fromkeys(names):

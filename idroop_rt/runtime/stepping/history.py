@@ -61,8 +61,10 @@ class History:
         self._value_count += len(values)
 
     def save_state(self) -> Restore:
-        part = self._part
-        return partial(self._go_on_from, _Mark(part, self._value_count, len(part.segments), len(part.events)))
+        return partial(self._go_on_from, self._now())
+
+    def _now(self) -> _Mark:
+        return _Mark(self._part, self._value_count, len(self._part.segments), len(self._part.events))
 
     def _go_on_from(self, mark: _Mark) -> None:
         self._part, self._value_count = _Part(mark), 0
@@ -105,8 +107,7 @@ class History:
 
     def _marks(self) -> Iterator[_Mark]:
         """From t = 0 to now."""
-        part = self._part
-        marks = [_Mark(part, self._value_count, len(part.segments), len(part.events))]
+        marks = [self._now()]
         while earlier := marks[-1].part.start:
             marks.append(earlier)
         return reversed(marks)

@@ -14,6 +14,7 @@ from idroop_rt.results.checks import judge
 from idroop_rt.results.records import CheckResult, StabilityKeys
 from idroop_rt.results.response import RESPONSE_KEYS
 from idroop_rt.scenario.events import AgentEvent
+from idroop_rt.studies.ranking import has_noise
 
 _OF_THE_LOOP = ("stable", "delay_margin_s")
 
@@ -38,7 +39,7 @@ class PredictedSummary(StabilityKeys):
 def predict_case(plan: Plan, metric: str) -> tuple[PredictedSummary | None, StabilityKeys]:
     """The summary, or None if only a run can give ``metric`` and the checks. Then the margin, which a run lacks."""
     wanted = {metric, *(check.metric for check in plan.scenario.check)}
-    is_noisy = bool(plan.scenario.noise.power or plan.scenario.noise.frequency)
+    is_noisy = has_noise(plan.scenario)
     predictable = _is_predictable(plan, wanted, is_noisy=is_noisy)
     if not (predictable or metric == "delay_margin_s"):
         return None, {}

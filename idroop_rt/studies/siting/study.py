@@ -10,14 +10,13 @@ from idroop_rt.common.buses import Bus
 from idroop_rt.errors import InputError
 from idroop_rt.plan.plan import Plan
 from idroop_rt.results.flags import is_unstable
-from idroop_rt.scenario.events import is_disturbance
 from idroop_rt.scenario.load import ScenarioSource, load_scenario
 from idroop_rt.studies.execution.workers import Workers
 from idroop_rt.studies.folder import OutPath, StudyFolder
 from idroop_rt.studies.judging import EVENT_METRICS, Judge, JudgedRow, metric_value, require_judgeable
 from idroop_rt.studies.model_choice import plans_by_model
 from idroop_rt.studies.progress import Progress, ProgressChoice, progress_bar
-from idroop_rt.studies.ranking import choose_metric, cost
+from idroop_rt.studies.ranking import choose_metric, cost, has_noise
 from idroop_rt.studies.result import StudyResult, each_note_once, joined_warning
 from idroop_rt.studies.siting.choices import Candidates, SitingChoices
 from idroop_rt.studies.siting.search import BusSet, Rank, SetSearch, choose_search, planned_sets
@@ -104,10 +103,9 @@ def siting(
     require_judgeable(base)
     plans, model_notes = plans_by_model(base, models)
     first = next(iter(plans.values()))
-    has_steps = any(is_disturbance(event) for _, event in first.timeline)
-    if metric is None and not (has_steps or base.noise.power or base.noise.frequency):
+    if metric is None and not (first.has_disturbance or has_noise(base)):
         raise InputError(f'{base.source}: event: siting needs a disturbance, such as kind = "generator_trip"')
-    metric = choose_metric(base, metric, (*EVENT_METRICS, "variance_hz2"), has_steps=has_steps)
+    metric = choose_metric(base, metric, (*EVENT_METRICS, "variance_hz2"), has_steps=first.has_disturbance)
     choices = SitingChoices(first, count, candidates, inverter)
     search = choose_search(search, len(choices.buses), choices.count)
     with Workers(jobs, scheduler) as workers, progress_bar(progress, "siting") as on_progress:

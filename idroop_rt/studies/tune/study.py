@@ -192,7 +192,7 @@ def _warning_notes(after: Prediction, controller: str, gains: Mapping[str, float
         notes.append(f"1/delta is {1 / delta:.3g} s, so the steady state is reached only after this run's end")
     if judge_stability(after).delay_margin_s == 0:
         notes.append("one more step of delay makes these gains unstable; require a margin with `min_delay_margin_s`")
-    if goal.max_peak_p_mw and (scenario.noise.power or scenario.noise.frequency):
+    if goal.max_peak_p_mw and has_noise(scenario):
         notes.append("the peak power is that of the disturbances alone; in a run, the noise adds to it")
     if any(isinstance(event, Deploy) and event.controller == controller for event in scenario.event):
         notes.append("deploy events keep their own gains")
